@@ -1,0 +1,7 @@
+"""`python -m mpibcd`."""
+
+import sys
+
+from mpibcd.cli.main import main
+
+sys.exit(main())

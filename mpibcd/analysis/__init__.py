@@ -1,0 +1,1 @@
+"""Load, verify, plot and report on finished runs. Nothing here needs MPI."""

@@ -1,0 +1,70 @@
+"""Parse the command line, run one command and turn its errors into exit codes.
+
+A command is a module here with `add_arguments(parser)` and `run(args) -> int`. It imports NumPy
+and everything heavier inside `run`, which keeps `--help` quick.
+"""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from mpibcd import __version__
+from mpibcd.errors import EXIT_BAD_INPUT, EXIT_FAILED, MpibcdError
+
+COMMANDS = {
+    "prepare": "convert a data file to HDF5 that ranks read in parts",
+    "synth": "write a seeded synthetic data set",
+    "solve": "minimise over MPI ranks and write a run file",
+    "simulate": "run the algorithm for many agents in one process, reproducibly",
+    "job": "run the experiments of a TOML job file",
+    "status": "show the progress of a running or finished solve",
+    "verify": "audit and replay a run",
+    "report": "write one HTML page about one run or many",
+    "predict": "apply a fitted model to a data file",
+    "export": "write a run as CSV, or its model in LIBLINEAR's format",
+    "theory": "print the constants and step bounds of Theorem 1",
+    "doctor": "check MPI, threads, the output folder and memory",
+}
+
+
+def _speaks() -> bool:
+    """Whether this process reports errors that every rank of a launched job runs into."""
+    return all(os.environ.get(name, "0") == "0" for name in ("PMI_RANK", "PMIX_RANK"))
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if _speaks():
+            print(f"{self.prog}: error: {message} (see {self.prog} --help)", file=sys.stderr)
+        sys.exit(EXIT_BAD_INPUT)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv` and return its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = _Parser(prog="mpibcd", description="Asynchronous block coordinate descent over MPI.")
+    parser.add_argument("--version", action="version", version=f"mpibcd {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if words[:1] == [name]:
+            module = importlib.import_module(f"mpibcd.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(handler=module.run)
+    args = parser.parse_args(words)
+    try:
+        return int(args.handler(args))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except (MpibcdError, OSError) as error:
+        if _speaks() or not getattr(error, "on_every_rank", False):
+            print(f"mpibcd: error: {error}", file=sys.stderr)
+        return getattr(error, "exit_code", EXIT_FAILED)
+    except KeyboardInterrupt:
+        print("mpibcd: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT

@@ -1,0 +1,1 @@
+"""The solve loop over MPI, the simulator, and when to stop."""

@@ -1,0 +1,1 @@
+"""The clock rule and the transport that carries blocks between ranks."""

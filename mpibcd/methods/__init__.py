@@ -1,0 +1,1 @@
+"""Update rules, step sizes and the theorem's constants."""

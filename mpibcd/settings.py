@@ -1,0 +1,139 @@
+"""Every setting of a solve, with its default, its help text and its check.
+
+The command line, job files, the Python API and the run file all take their names from here.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+from mpibcd.errors import InputError
+
+#: Problems made of a loss on the margins of a data file. All others bring their own data.
+DATA_PROBLEMS = ("logistic", "least-squares")
+
+
+def _setting(default: Any, kind: type, text: str, **rules: Any) -> Any:
+    """Rules: `choices`, `least`, `above`, `below`, `metavar`; `free` may change on resuming."""
+    return field(default=default, metadata={"kind": kind, "help": text, **rules})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What to minimise and how. `None` leaves the choice to the solver."""
+
+    problem: str = _setting(
+        "logistic", str, "logistic, least-squares, a built-in problem's name or module:object"
+    )
+    problem_options: Mapping[str, Any] | None = _setting(
+        None, Mapping, "options of a built-in or user's problem", metavar="KEY=VALUE"
+    )
+    l2: float = _setting(1.0, float, "the penalty λ in λ/(2N)·‖x‖², which is 1/C", least=0)
+    intercept: bool = _setting(False, bool, "fit an unpenalised intercept")
+    class_weight: str | None = _setting(
+        None, str, "'balanced', or the two classes' weights", metavar="NEGATIVE,POSITIVE"
+    )
+    method: str = _setting(
+        "accelerated", str, "the update rule", choices=("gradient", "accelerated", "lockstep")
+    )
+    staleness: int = _setting(4, int, "the bound B on delays, in ticks", least=1, metavar="B")
+    step: float | None = _setting(None, float, "the step γ (default: from L and B)", above=0)
+    momentum: float | None = _setting(
+        None, float, "the most momentum that accelerated may use", least=0, below=1
+    )
+    precondition: str | None = _setting(
+        None,
+        str,
+        "the change of variables (default: none for gradient, otherwise auto)",
+        choices=("auto", "whiten", "diagonal", "none"),
+    )
+    dtype: str | None = _setting(
+        None, str, "precision of the data (default: the file's)", choices=("float32", "float64")
+    )
+    seed: int = _setting(0, int, "seed of row samples and injected delays", least=0)
+    tol: float | None = _setting(
+        None, float, "stop at ‖∇f(x)‖ ≤ TOL·‖∇f(x₀)‖; 0 never stops early", least=0
+    )
+    max_ticks: int = _setting(1_000_000, int, "stop at this tick", least=0, free=True)
+    time_limit: float | None = _setting(
+        None, float, "stop resumably after this long", above=0, free=True, metavar="SECONDS"
+    )
+    sample_every: int | None = _setting(
+        None, int, "record the true state at this interval", least=1, free=True, metavar="TICKS"
+    )
+    checkpoint_every: float = _setting(
+        300.0, float, "time between checkpoints", above=0, free=True, metavar="SECONDS"
+    )
+    hang_timeout: float = _setting(
+        600.0, float, "end the job after this long a wait", above=0, free=True, metavar="SECONDS"
+    )
+    delay_messages: bool = _setting(False, bool, "inject message delays of up to B - 1 ticks")
+    skip_ticks: bool = _setting(False, bool, "inject gaps of 1 to B ticks between updates")
+    slow_rank: int | None = _setting(None, int, "slow this rank down", least=0, metavar="RANK")
+    slow_factor: float = _setting(4.0, float, "how many times slower that rank is", least=1)
+    stall_chance: float = _setting(
+        0.0, float, "the chance that a rank stalls after an update", least=0, below=1
+    )
+    stall_seconds: float = _setting(0.01, float, "the mean length of a stall", above=0)
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            if value is not None or setting.default is not None:
+                checked = _checked(flag(setting.name), value, setting.metadata)
+                object.__setattr__(self, setting.name, checked)
+        if self.momentum and self.method != "accelerated":
+            raise InputError(f"--momentum belongs to --method accelerated, not {self.method}")
+        if self.problem in DATA_PROBLEMS and self.problem_options:
+            raise InputError(f"--problem {self.problem} takes no problem options")
+        if self.problem != "logistic" and self.class_weight:
+            raise InputError("--class-weight belongs to --problem logistic")
+        if self.problem not in DATA_PROBLEMS and (
+            self.intercept or self.precondition in ("whiten", "diagonal")
+        ):
+            raise InputError(
+                f"--intercept and --precondition need a data problem ({', '.join(DATA_PROBLEMS)})"
+            )
+        self.class_weights()
+
+    def class_weights(self) -> tuple[float, float] | None:
+        """The weights of the negative and positive class, where `class_weight` gives numbers."""
+        if self.class_weight in (None, "balanced"):
+            return None
+        try:
+            negative, positive = map(float, str(self.class_weight).split(","))
+        except ValueError:
+            negative = positive = math.nan
+        if not (0 < negative < math.inf and 0 < positive < math.inf):
+            raise InputError(
+                "--class-weight must be 'balanced' or two positive numbers, the negative "
+                f"class's first, as in 1,5; got {self.class_weight!r}"
+            )
+        return negative, positive
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of a setting."""
+    return "--" + name.replace("_", "-")
+
+
+def _checked(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
+    kind = rules["kind"]
+    accepted = {int: Integral, float: Real}.get(kind, kind)
+    if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
+        wanted = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+        raise InputError(f"{name} must be {wanted.get(kind, 'a table')}, not {value!r}")
+    value = dict(value) if kind is Mapping else kind(value)
+    if kind is float and not math.isfinite(value):
+        raise InputError(f"{name} must be finite, not {value}")
+    if "choices" in rules and value not in rules["choices"]:
+        raise InputError(f"{name} must be one of {', '.join(rules['choices'])}, not {value!r}")
+    if "least" in rules and value < rules["least"]:
+        raise InputError(f"{name} must be at least {rules['least']}, not {value}")
+    if "above" in rules and value <= rules["above"]:
+        raise InputError(f"{name} must be above {rules['above']}, not {value}")
+    if "below" in rules and value >= rules["below"]:
+        raise InputError(f"{name} must be below {rules['below']}, not {value}")
+    return value
