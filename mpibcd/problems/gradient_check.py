@@ -1,0 +1,76 @@
+"""Compare an objective's block gradients with finite differences of its value."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from mpibcd.errors import InputError
+from mpibcd.problems.objective import Objective, Vector
+
+#: The disagreement allowed in a coordinate, relative to its derivative.
+TOLERANCE = 1e-5
+#: Difference widths, relative to the coordinate. A derivative passes if any of them confirms it.
+WIDTHS = (1e-5, 1e-7, 1e-3, 1e-9)
+
+
+def check_gradient(objective: Objective, x: Vector, blocks: Sequence[int]) -> None:
+    """Raise `InputError`, naming the worst coordinate, if the gradient is not that of the value.
+
+    `x` has shape (size,), and `blocks` holds n + 1 offsets into it. A seeded point near `x` is
+    checked too, because at a start such as 0 a wrong term often vanishes. The cost is about
+    4·size evaluations of the value.
+    """
+    x = np.array(x, dtype=np.float64)
+    _check_at(objective, x, blocks, "at the start")
+    nearby = x + 0.05 * (1 + np.abs(x)) * np.random.default_rng(0).uniform(-1, 1, len(x))
+    with np.errstate(all="ignore"):
+        inside_domain = np.isfinite(objective.value(nearby))
+    if inside_domain:
+        _check_at(objective, nearby, blocks, "near the start")
+
+
+def _check_at(objective: Objective, x: Vector, blocks: Sequence[int], where: str) -> None:
+    gradient = np.empty_like(x)
+    for first, stop in pairwise(map(int, blocks)):
+        part = objective.block_gradient(x.copy(), slice(first, stop))
+        if np.shape(part) != (stop - first,):
+            raise InputError(
+                f"block_gradient(x, slice({first}, {stop})) has shape {np.shape(part)}, "
+                f"not ({stop - first},)"
+            )
+        gradient[first:stop] = part
+    floor = 1e-3 * float(np.abs(gradient[np.isfinite(gradient)]).max(initial=0))
+    wrong = {}
+    for index, claimed in enumerate(gradient):
+        estimates = []
+        for width in WIDTHS:
+            estimate, rounding = _difference(objective, x, index, width)
+            estimates.append(estimate)
+            error, scale = abs(estimate - claimed), max(abs(estimate), floor)
+            # A width too narrow to resolve the derivative would confirm anything.
+            resolves = width >= WIDTHS[0] or rounding <= TOLERANCE * scale
+            if error <= TOLERANCE * scale + resolves * rounding:
+                break
+        else:
+            wrong[index] = estimates[0]
+    if wrong:
+        worst = max(wrong, key=lambda k: np.nan_to_num(abs(wrong[k] - gradient[k]), nan=np.inf))
+        block = int(np.searchsorted(blocks, worst, side="right")) - 1
+        raise InputError(
+            f"the gradient disagrees with finite differences {where} in {len(wrong)} of {len(x)} "
+            f"coordinates. The worst is coordinate {worst}, in block {block}: block_gradient "
+            f"gives {gradient[worst]:.8g}, and differences of value give {wrong[worst]:.8g}"
+        )
+
+
+def _difference(objective: Objective, x: Vector, index: int, width: float) -> tuple[float, float]:
+    """A central difference in one coordinate, and a bound on its error where it should be 0."""
+    above, below = x.copy(), x.copy()
+    half = width * max(1.0, abs(x[index]))
+    above[index] += half
+    below[index] -= half
+    high, low = float(objective.value(above)), float(objective.value(below))
+    rounding = 16 * np.finfo(np.float64).eps * max(abs(high), abs(low)) / half
+    # The second term covers stationary points, where only the truncation error is left.
+    return (high - low) / (above[index] - below[index]), float(rounding) + 1e-12

@@ -1,0 +1,59 @@
+"""Recover a positive semidefinite matrix of low rank from linear measurements."""
+
+import numpy as np
+
+from mpibcd.errors import InputError
+from mpibcd.problems.objective import Vector
+from mpibcd.problems.options import whole_number
+
+
+class MatrixSensing:
+    """f(U) = (1/4N)·Σ (⟨Aₖ, UUᵀ⟩ − yₖ)², with symmetric Gaussian Aₖ and yₖ = ⟨Aₖ, matrix⟩.
+
+    x is U, of shape (side, rank), row by row. f is quartic, so it has no global L or μ. Every
+    rotation UQ of a minimiser is a minimiser. N defaults to 10·side·rank.
+    """
+
+    minimum = 0.0
+
+    def __init__(
+        self, side: int = 12, rank: int = 2, measurements: int | None = None, seed: int = 0
+    ) -> None:
+        self.shape = whole_number("side", side, 1), whole_number("rank", rank, 1)
+        if rank > side:
+            raise InputError(f"a matrix of side {side} cannot have rank {rank}")
+        self.size = side * rank
+        self.finite_minimisers = rank == 1
+        count = 10 * self.size if measurements is None else measurements
+        count = whole_number("measurements", count, self.size)
+        random = np.random.default_rng(whole_number("seed", seed, 0))
+        factor = np.linalg.qr(random.standard_normal(self.shape))[0]
+        #: The answer, shape (side, side), with eigenvalues from 1 down to 1/2.
+        self.matrix = (factor * np.linspace(1, 0.5, rank)) @ factor.T
+        gaussian = random.standard_normal((count, side, side))
+        #: The Aₖ, flattened: shape (N, side²).
+        self.sensors = ((gaussian + gaussian.transpose(0, 2, 1)) / 2).reshape(count, -1)
+        self.readings = self.sensors @ self.matrix.ravel()
+        self.start = self._spectral_start()
+
+    def _spectral_start(self) -> Vector:
+        """A factor of the leading part of mean(yₖAₖ), whose expectation is the matrix."""
+        rank = self.shape[1]
+        values, vectors = np.linalg.eigh(self._mean_sensor(self.readings))
+        values, vectors = values[-rank:], vectors[:, -rank:]
+        # LAPACK builds may disagree on the signs, and all ranks must start at the same point.
+        signs = np.copysign(1, vectors[np.abs(vectors).argmax(axis=0), np.arange(rank)])
+        return (vectors * signs * np.sqrt(np.abs(values))).ravel()
+
+    def _mean_sensor(self, weights: Vector) -> Vector:
+        return (weights @ self.sensors).reshape(self.matrix.shape) / len(weights)
+
+    def _residuals(self, factor: Vector) -> Vector:
+        return self.sensors @ (factor @ factor.T).ravel() - self.readings
+
+    def value(self, x: Vector) -> float:
+        return float(np.mean(self._residuals(x.reshape(self.shape)) ** 2) / 4)
+
+    def block_gradient(self, x: Vector, block: slice) -> Vector:
+        factor = x.reshape(self.shape)
+        return (self._mean_sensor(self._residuals(factor)) @ factor).ravel()[block]
