@@ -1,0 +1,109 @@
+"""`mpibcd status`: whether a run is going, dead, stopped or finished, and how far it got."""
+
+import argparse
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+from mpibcd.errors import InputError
+from mpibcd.runfile.claim import live_owner
+from mpibcd.runfile.progress import plain, read_progress
+
+_RESUMABLE = ("time_limit", "interrupted")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="a solve's output path")
+    parser.add_argument("--json", action="store_true", help="print one JSON object a run")
+
+
+def run(args: argparse.Namespace) -> int:
+    refusals = []
+    for path in args.runs:
+        try:
+            status = _status(path)
+        except InputError as error:
+            refusals.append(str(error))
+        else:
+            print(json.dumps(status) if args.json else _describe(status))
+    if refusals:
+        raise InputError("; ".join(refusals))
+    return 0
+
+
+def _status(path: Path) -> dict[str, Any]:
+    # The owner comes first: once a job has let go, its files no longer change.
+    owner = live_owner(path)
+    progress = read_progress(path)
+    saved = _saved(path) if path.exists() else None
+    if owner:
+        state = "running"
+    elif saved is None and progress is None:
+        raise InputError(f"there is no run at {path}, and no job is writing one")
+    elif saved is None or saved["running"]:
+        state = "dead"
+    elif saved["stop_reason"] in _RESUMABLE:
+        state = "dead" if progress and progress.get("tick", 0) > saved["tick"] else "stopped"
+    else:
+        state = "finished"
+    return {
+        "run": str(path),
+        "state": state,
+        "owner": str(owner) if owner else None,
+        "progress": progress if state in ("running", "dead") else None,
+        "saved": saved,
+    }
+
+
+def _saved(path: Path) -> dict[str, Any]:
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            saved = {
+                "stop_reason": file.attrs["stop_reason"],
+                "running": bool(file.attrs.get("running", False)),
+                "method": file.attrs["method"],
+                "ranks": file.attrs["ranks"],
+                "tick": file.attrs["ticks"],
+                "seconds": file.attrs["seconds"],
+                "objective": file["solution/objective"][()],
+                "gradient_norm": file["solution/gradient_norm"][()],
+            }
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is not a readable run file: {error}") from error
+    return {name: plain(value) for name, value in saved.items()}
+
+
+def _figures(fields: dict[str, Any]) -> str:
+    formats = {
+        "tick": "tick {}",
+        "seconds": "{:.1f} s",
+        "objective": "objective {:.10g}",
+        "gradient_norm": "gradient norm {:.3g}",
+        "relative_gradient": "relative gradient {:.3g}",
+    }
+    return ", ".join(
+        text.format(fields[name]) for name, text in formats.items() if fields.get(name) is not None
+    )
+
+
+def _describe(status: dict[str, Any]) -> str:
+    progress, saved = status["progress"], status["saved"]
+    if status["state"] == "running":
+        headline = f"running ({status['owner']})"
+    elif status["state"] == "dead":
+        remedy = "--resume continues from the checkpoint" if saved else "it left no checkpoint"
+        headline = f"dead: the job ended without saving its last state; {remedy}"
+    elif status["state"] == "stopped":
+        headline = f"stopped ({saved['stop_reason']}); --resume continues it"
+    else:
+        headline = f"finished ({saved['stop_reason']})"
+    lines = [f"{status['run']}: {headline}"]
+    if progress:
+        age = max(0.0, time.time() - progress.get("updated", 0.0))
+        lines.append(f"  latest: {_figures(progress)} ({age:.0f} s ago)")
+    if saved:
+        lines.append(f"  saved:  {_figures(saved)} ({saved['method']}, {saved['ranks']} ranks)")
+    return "\n".join(lines)

@@ -1,0 +1,275 @@
+"""Keep two jobs off one output path, on any file system.
+
+A job first creates a claim file of its own beside the output, then looks for other jobs' claims,
+and withdraws if one is alive. Of two jobs the later always sees the earlier, so this needs no
+locks, and since no name is used twice, deleting a dead job's claim cannot race with anything.
+
+A claim is alive or dead by the first of these that applies:
+
+1. On the same machine, by whether its process exists.
+2. It is dead if an earlier start of this SLURM job made it.
+3. It is alive if its lock is held. A free lock proves nothing, as locks may be local to a node.
+4. By its heartbeat: the owner touches the file every `HEARTBEAT_SECONDS`.
+"""
+
+import fcntl
+import json
+import os
+import random
+import re
+import secrets
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from mpibcd.errors import InputError, MpibcdError
+
+HEARTBEAT_SECONDS = 2.0
+#: A claim from another machine is dead after this long without a heartbeat.
+SILENCE_SECONDS = 30.0
+#: How long to keep trying, since a rival may be withdrawing too, or about to die.
+_PATIENCE_SECONDS = 2.0
+
+#: The claim file of each output that this process holds.
+_held: dict[str, Path] = {}
+
+
+@dataclass(frozen=True)
+class Owner:
+    """The process behind a claim. The defaults stand for a claim that cannot be read."""
+
+    host: str = ""
+    pid: int = 0
+    #: Equal for processes that share process ids.
+    machine: str = ""
+    #: Tells the process from a later one with its id.
+    birth: str = ""
+    cluster: str = ""
+    job: str = ""
+    restarts: int = 0
+
+    def __str__(self) -> str:
+        process = f"process {self.pid} on {self.host}" if self.pid else "an unknown process"
+        return f"SLURM job {self.job}, {process}" if self.job else process
+
+
+@contextmanager
+def claim_output(path: Path) -> Iterator[None]:
+    """Hold `path` for the block, or raise `InputError` saying why it cannot be written."""
+    path = Path(path).absolute()
+    with ExitStack() as stack:
+        try:
+            _check_place(path)
+            claim, descriptor, lock_refusal = _acquire(path, stack)
+        except OSError as error:
+            raise InputError(
+                f"cannot write {path.name} in the folder {path.parent}: {error.strerror}"
+            ) from error
+        if lock_refusal:
+            print(
+                f"mpibcd: note: {path.parent} refuses file locks ({lock_refusal}). The run is "
+                "guarded by a heartbeat instead. Other programs may need "
+                "HDF5_USE_FILE_LOCKING=FALSE to read it",
+                file=sys.stderr,
+            )
+        stack.enter_context(_heartbeat(descriptor))
+        _held[str(path)] = claim
+        stack.callback(_held.pop, str(path), None)
+        yield
+
+
+def confirm_claim(path: Path) -> None:
+    """Raise if this process claimed `path` and lost it, as a long-suspended job can."""
+    claim = _held.get(str(Path(path).absolute()))
+    if claim is not None and not claim.exists():
+        raise MpibcdError(
+            f"this job no longer holds {path}: {claim.name} was deleted, or another job took "
+            "over while this one was suspended. Stopping, so as not to overwrite its work"
+        )
+
+
+def live_owner(path: Path) -> Owner | None:
+    """The job that holds `path`, if any. Changes nothing and does not wait."""
+    for claim in _claims(Path(path)):
+        with suppress(FileNotFoundError):
+            owner, touched, locked = _inspect(claim)
+            alive = _known_alive(owner, locked)
+            if alive or (alive is None and time.time() - touched < SILENCE_SECONDS):
+                return owner
+    return None
+
+
+def _check_place(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"the output {path} is a folder; name a file, such as {path / 'run.h5'}")
+    if path.exists() and not path.is_file():
+        raise InputError(f"the output {path} is not a regular file")
+    if not path.parent.is_dir():
+        fault = "is not a folder" if path.parent.exists() else "does not exist"
+        raise InputError(f"cannot write {path.name}: the output folder {path.parent} {fault}")
+
+
+def _acquire(path: Path, stack: ExitStack) -> tuple[Path, int, str | None]:
+    """Leave a claim on `stack`. Returns its file, its descriptor and why it has no lock."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        with ExitStack() as attempt:
+            claim = path.with_name(f"{path.name}.claim-{secrets.token_hex(6)}")
+            descriptor = os.open(claim, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            attempt.callback(_withdraw, claim, descriptor)
+            lock_refusal = None
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                lock_refusal = error.strerror
+            os.write(descriptor, json.dumps(asdict(_this_process())).encode())
+            os.fsync(descriptor)
+            rival = _live_rival(path, claim)
+            if rival is None:
+                stack.push(attempt.pop_all())
+                return claim, descriptor, lock_refusal
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"{path} is being written by another job ({rival}). "
+                "Wait for it to end, stop it, or choose another output"
+            )
+        time.sleep(random.SystemRandom().uniform(0.02, 0.3))
+
+
+def _withdraw(claim: Path, descriptor: int) -> None:
+    with suppress(OSError):
+        os.close(descriptor)
+    with suppress(OSError):
+        claim.unlink()
+
+
+def _claims(path: Path) -> list[Path]:
+    pattern = re.compile(re.escape(path.name) + r"\.claim-[0-9a-f]{12}")
+    names = os.listdir(path.parent) if path.parent.is_dir() else []
+    return [path.with_name(name) for name in names if pattern.fullmatch(name)]
+
+
+def _live_rival(path: Path, mine: Path) -> Owner | None:
+    """The owner of another live claim on `path`. Dead claims are deleted on the way."""
+    for claim in _claims(path):
+        if claim == mine:
+            continue
+        with suppress(FileNotFoundError):
+            owner, touched, locked = _inspect(claim)
+            alive = _known_alive(owner, locked)
+            if alive or (alive is None and _beats(claim, owner, touched, mine)):
+                return owner
+            with suppress(PermissionError):
+                claim.unlink()
+    return None
+
+
+def _inspect(claim: Path) -> tuple[Owner, float, bool]:
+    """A claim's owner, its last heartbeat, and whether its lock is held."""
+    try:
+        # Opening the file, unlike stat, makes NFS refresh its cached attributes.
+        with claim.open("rb") as file:
+            touched = os.fstat(file.fileno()).st_mtime
+            try:
+                owner = Owner(**json.load(file))
+            except (ValueError, TypeError):
+                # Its owner may be about to take the lock, which a probe would prevent.
+                return Owner(), touched, False
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except OSError as error:
+                return owner, touched, isinstance(error, BlockingIOError)
+            return owner, touched, False
+    except PermissionError:
+        return Owner(), claim.stat().st_mtime, False
+
+
+def _known_alive(owner: Owner, locked: bool) -> bool | None:
+    """Whether `owner` lives, or None where only its heartbeat can tell."""
+    me = _this_process()
+    if owner.machine == me.machine:
+        return _birth(owner.pid) in (owner.birth, "")
+    same_job = me.job and (owner.cluster, owner.job) == (me.cluster, me.job)
+    if same_job and owner.restarts < me.restarts:
+        return False
+    return True if locked else None
+
+
+def _beats(claim: Path, owner: Owner, touched: float, mine: Path) -> bool:
+    """Watch `claim` until it is touched, or has been silent for long enough to be dead."""
+    # Both times come from the file system, so the hosts' clocks need not agree.
+    os.utime(mine)
+    silence = max(0.0, mine.stat().st_mtime - touched)
+    start = time.monotonic()
+    announced = False
+    while (waited := time.monotonic() - start) < SILENCE_SECONDS - silence:
+        if waited > 2 * HEARTBEAT_SECONDS and not announced:
+            announced = True
+            print(
+                f"mpibcd: note: waiting {SILENCE_SECONDS - silence - waited:.0f} s more for a "
+                f"sign of life from the last job to write this output ({owner})",
+                file=sys.stderr,
+            )
+        time.sleep(0.1)
+        os.utime(mine)
+        if _inspect(claim)[1] != touched:
+            return True
+    return False
+
+
+@contextmanager
+def _heartbeat(descriptor: int) -> Iterator[None]:
+    done = threading.Event()
+
+    def beat() -> None:
+        while not done.wait(HEARTBEAT_SECONDS):
+            with suppress(OSError):
+                os.utime(descriptor)
+
+    thread = threading.Thread(target=beat, name="mpibcd-claim", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def _this_process() -> Owner:
+    host = socket.gethostname()
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        machine = f"{host} {boot} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        machine = host
+    restarts = os.environ.get("SLURM_RESTART_COUNT", "")
+    return Owner(
+        host=host,
+        pid=os.getpid(),
+        machine=machine,
+        birth=_birth(os.getpid()) or "",
+        cluster=os.environ.get("SLURM_CLUSTER_NAME", ""),
+        job=os.environ.get("SLURM_JOB_ID", ""),
+        restarts=int(restarts) if restarts.isdecimal() else 0,
+    )
+
+
+def _birth(pid: int) -> str | None:
+    """When process `pid` started: None if it has ended, and empty if the system does not say."""
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return None
+    except PermissionError:
+        pass
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+    except OSError:
+        return ""
+    state, started = fields[0], fields[19]
+    return None if state in (b"Z", b"X") else started.decode()
