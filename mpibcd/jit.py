@@ -1,12 +1,15 @@
 """Compile with Numba, and cache the result wherever that is possible."""
 
+import hashlib
 import os
 import stat
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
+from numba.core.caching import IndexDataCacheFile
 
 
 def _private_cache() -> str | None:
@@ -21,8 +24,23 @@ def _private_cache() -> str | None:
     return folder if mine and not status.st_mode & 0o022 else None
 
 
+class _FilePerVariant(IndexDataCacheFile):
+    """Name each cached variant after its signature and CPU.
+
+    Numba numbers them in order of arrival, so two processes that compile different variants at
+    once can leave one's index pointing at the other's code.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        digest = hashlib.sha256(repr((key, self._source_stamp)).encode()).hexdigest()
+        name = self._data_name(int(digest[:15], 16))
+        with suppress(OSError):  # a full disk costs the next start a compilation, no more
+            self._save_data(name, data)
+            self._save_index({**self._load_index(), key: name})
+
+
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit` without the GIL, cached by CPU model.
+    """`numba.njit` without the GIL, cached by CPU model, safely for many ranks at once.
 
     Numba tries `NUMBA_CACHE_DIR`, the package's folder and the user's cache folder. Where all are
     read-only the cache goes to a private temporary folder, and failing that there is none.
@@ -31,11 +49,15 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            return numba.njit(cache=True, **options)(function)
+            compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:
             folder = _private_cache()
-        if folder:
-            numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
-        return numba.njit(cache=bool(folder), **options)(function)
+            if folder:
+                numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
+            compiled = numba.njit(cache=bool(folder), **options)(function)
+        files = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+        if type(files) is IndexDataCacheFile:
+            files.__class__ = _FilePerVariant
+        return compiled
 
     return decorate

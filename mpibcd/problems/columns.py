@@ -1,0 +1,90 @@
+"""A block of columns, dense or sparse, and the three products a solver takes with it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpibcd.problems import kernels
+from mpibcd.problems.objective import Vector
+from mpibcd.problems.simd import VECTOR_BYTES
+
+Array = NDArray[Any]
+
+#: Called between chunks of rows, so that messages move during an update.
+Poll = Callable[[], object] | None
+
+_CHUNK_BYTES = 16 << 20
+_NO_GRADIENT = np.empty(0)
+
+
+class Columns:
+    """`matrix` is N × width: a CSR array, or an ndarray whose rows are each contiguous."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.sparse = not isinstance(matrix, np.ndarray)
+        self.rows, self.width = matrix.shape
+        self.dtype = matrix.dtype
+        if self.sparse:
+            self._kernel = kernels.sparse_sweep
+            self._layout: Any = (matrix.indptr, matrix.indices, matrix.data)
+            self.entries = int(matrix.nnz)
+        else:
+            if self.width > 1 and matrix.strides[1] != matrix.itemsize:
+                matrix = np.ascontiguousarray(matrix)
+            self._kernel = kernels.dense_sweep
+            self._layout = (matrix.ctypes.data, matrix.strides[0], self.width)
+            self.entries = matrix.size
+        self.matrix = matrix
+        size = self.dtype.itemsize
+        self._chunk = max(_CHUNK_BYTES * self.rows // (size * self.entries + 1), 256)
+        self._x = self._padded(self.width)
+        self._scratch = tuple(map(self._padded, (kernels.TILE_ROWS, kernels.TILE_ROWS, self.width)))
+        self._none = np.empty(0, self.dtype)
+
+    def times(self, x: Vector, out: Array | None = None, poll: Poll = None) -> Array:
+        """Z·x, N entries in the matrix's precision."""
+        out = np.empty(self.rows, self.dtype) if out is None else out
+        self._x[: self.width] = x
+        none = self._none
+        self._run(poll, kernels.GIVEN, self._x, none, none, none, out, _NO_GRADIENT)
+        return out
+
+    def transpose_times(self, slopes: Array, poll: Poll = None) -> Vector:
+        """Zᵀ·slopes."""
+        gradient = np.zeros(self.width)
+        none = self._none
+        slopes = np.ascontiguousarray(slopes, self.dtype)
+        self._run(poll, kernels.GIVEN, none, slopes, none, none, none, gradient)
+        return gradient
+
+    def sweep(
+        self,
+        x: Vector,
+        others: Array,
+        loss: tuple[int, Array, Array],
+        out: Array,
+        poll: Poll = None,
+    ) -> Vector:
+        """Put Z·x in `out` and return Zᵀ·loss′(Z·x + others), in one pass.
+
+        `loss` is the kernel's code for it, the targets and the weights, in the matrix's precision.
+        """
+        gradient = np.zeros(self.width)
+        self._x[: self.width] = x
+        code, targets, weights = loss
+        self._run(poll, code, self._x, others, targets, weights, out, gradient)
+        return gradient
+
+    def _padded(self, length: int) -> Array:
+        """Zeros that start on a vector boundary and run a whole vector past `length`."""
+        room = np.zeros(length + 2 * VECTOR_BYTES, self.dtype)
+        return room[-room.ctypes.data % VECTOR_BYTES // room.itemsize :]
+
+    def _run(self, poll: Poll, *arguments: Any) -> None:
+        for start in range(0, self.rows, self._chunk):
+            if start and poll:
+                poll()
+            stop = min(start + self._chunk, self.rows)
+            self._kernel(self._layout, self._scratch, start, stop, *arguments)
