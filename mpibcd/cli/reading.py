@@ -1,0 +1,71 @@
+"""The flags of every command that reads a data file."""
+
+import argparse
+
+from mpibcd.data.options import FORMATS, LAYOUTS, ReadOptions
+
+
+def _words(text: str) -> list[str]:
+    return text.split(",")
+
+
+def add_read_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `read_options` reads."""
+    add = parser.add_argument_group("reading data").add_argument
+    add("--input-format", choices=FORMATS, help="the data's format (default: from its content)")
+    add(
+        "--positive",
+        type=_words,
+        action="extend",
+        metavar="LABEL,...",
+        help="the positive classes (default: the larger or later of two labels)",
+    )
+    add(
+        "--index-base",
+        type=int,
+        choices=(0, 1),
+        help="the first feature's index in LIBSVM text (default: 0 if that index occurs)",
+    )
+    add(
+        "--label-column",
+        metavar="COLUMN",
+        help="a name, a number from 1, 'last' or 'none' (default: the column named label, "
+        "target, class or y, otherwise the first)",
+    )
+    add("--labels-file", metavar="FILE", help="labels kept apart from the data, one a row")
+    add("--weight-column", metavar="COLUMN", help="the column of sample weights")
+    add("--weights-file", metavar="FILE", help="sample weights, one a row, as text or NPY")
+    add(
+        "--ignore-columns",
+        type=_words,
+        action="extend",
+        metavar="COLUMN,...",
+        help="columns to leave out, such as identifiers",
+    )
+    add("--delimiter", help="a character, 'tab' or 'space' (default: from the content)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether a table's first row names the columns (default: from the content)",
+    )
+    add("--layout", choices=LAYOUTS, help="how to hold the data (default: from its share of zeros)")
+
+
+def read_options(args: argparse.Namespace, regression: bool = False) -> ReadOptions:
+    """The options given by the flags of `add_read_arguments`."""
+    return ReadOptions(
+        format=args.input_format,
+        index_base=args.index_base,
+        label_column=args.label_column,
+        labels_file=args.labels_file,
+        positive=args.positive,
+        regression=regression,
+        weight_column=args.weight_column,
+        weights_file=args.weights_file,
+        ignore_columns=args.ignore_columns,
+        delimiter=args.delimiter,
+        decimal=args.decimal,
+        header=args.header,
+        layout=args.layout,
+    )

@@ -1,0 +1,90 @@
+"""Which columns of a table are features, labels and weights."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpibcd.data.options import ReadOptions
+from mpibcd.data.streams import quoted
+from mpibcd.errors import InputError
+
+_LABEL_NAMES = ("label", "labels", "target", "class", "y")
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The features of the training data, when another file is read to match it."""
+
+    features: int
+    names: tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Positions of columns, from 0."""
+
+    features: list[int]
+    label: int | None
+    weight: int | None
+    hint: str
+
+
+def _find(column: str | int, count: int, names: Sequence[str]) -> int | None:
+    if isinstance(column, str):
+        for spell in (str, str.casefold):
+            matches = [at for at, name in enumerate(names) if spell(name) == spell(column)]
+            if len(matches) == 1 and not re.fullmatch(r"-?\d+", column):
+                return matches[0]
+        column = {"first": "1", "last": "-1"}.get(column, column)
+        if not re.fullmatch(r"-?\d+", column):
+            return None
+    number = int(column)
+    if not 1 <= abs(number) <= count:
+        return None
+    return number - 1 if number > 0 else count + number
+
+
+def assign_roles(
+    name: str, count: int, names: Sequence[str], options: ReadOptions, expected: Expected | None
+) -> Roles:
+    """Divide `count` columns, whose `names` are empty without a header.
+
+    A file read to match training data may lack the columns that are not features.
+    """
+
+    def find(flag: str, column: str | int | None) -> int | None:
+        at = None if column is None else _find(column, count, names)
+        if column is not None and at is None and expected is None:
+            known = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
+            raise InputError(
+                f"{flag} {quoted(str(column))} is not one column of {name}, which has {count} "
+                f"columns, counted from 1, and {f'the names {known}' if names else 'no header'}"
+            )
+        return at
+
+    # pandas and R write row numbers under an empty name.
+    unnamed = {0} if names and names[0] in ("", "Unnamed: 0") else set()
+    if expected and count - len(unnamed) == expected.features:
+        if not (names and expected.names) or set(names) >= set(expected.names):
+            return Roles([at for at in range(count) if at not in unnamed], None, None, "")
+    ignored = {find("--ignore-columns", column) for column in options.ignore_columns or ()}
+    weight = find("--weight-column", options.weight_column)
+    free = [at for at in range(count) if at not in {*ignored, *unnamed, weight}]
+    label = None
+    if options.label_column != "none" and not options.labels_file and free:
+        label = find("--label-column", options.label_column)
+        if label is None:
+            named = [
+                at for word in _LABEL_NAMES for at in free if names and names[at].lower() == word
+            ]
+            label = (named or free)[0]
+        if label in {*ignored, weight}:
+            raise InputError(f"column {label + 1} of {name} cannot be the label and something else")
+    features = [at for at in free if at != label]
+    if not features:
+        raise InputError(f"{name} has no feature columns; --delimiter sets the delimiter")
+    hint = ""
+    if label is not None and options.label_column is None:
+        called = f" ({quoted(names[label])})" if names else ""
+        hint = f"; the labels were taken from column {label + 1}{called}, see --label-column"
+    return Roles(features, label, weight, hint)

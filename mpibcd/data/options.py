@@ -1,0 +1,80 @@
+"""How to read a data file. Importing this module does not import NumPy."""
+
+import os
+from dataclasses import dataclass, replace
+
+from mpibcd.errors import InputError
+
+FORMATS = ("libsvm", "csv", "npy", "npz", "hdf5")
+LAYOUTS = ("dense", "sparse")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The choices a file may leave open. `None` leaves a choice to the reader."""
+
+    #: One of `FORMATS`; `csv` covers every delimiter.
+    format: str | None = None
+    #: The number of the first feature in LIBSVM text.
+    index_base: int | None = None
+    #: A name, a number counted from 1 (or from -1 at the end), `first`, `last` or `none`.
+    label_column: str | int | None = None
+    #: A file with one label a row, for data that holds none.
+    labels_file: str | None = None
+    #: The classes that count as positive.
+    positive: tuple[str, ...] | None = None
+    #: Keep numeric targets as they are.
+    regression: bool = False
+    weight_column: str | int | None = None
+    weights_file: str | None = None
+    #: Columns that are neither features nor labels, such as identifiers.
+    ignore_columns: tuple[str, ...] | None = None
+    #: One character, `tab` or `space` (any run of blanks).
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    #: One of `LAYOUTS`.
+    layout: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("positive", "ignore_columns"):
+            given = getattr(self, name)
+            if given is not None:
+                several = hasattr(given, "__iter__") and not isinstance(given, str)
+                words = tuple(str(word).strip() for word in (given if several else [given]))
+                object.__setattr__(self, name, words or None)
+        for name in ("labels_file", "weights_file"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, os.path.abspath(getattr(self, name)))
+        for flag, value, choices in (
+            ("--input-format", self.format, FORMATS),
+            ("--index-base", self.index_base, (0, 1)),
+            ("--decimal", self.decimal, (".", ",")),
+            ("--layout", self.layout, LAYOUTS),
+        ):
+            if value is not None and value not in choices:
+                listed = ", ".join(map(repr, choices))
+                raise InputError(f"{flag} must be one of {listed}, not {value!r}")
+        mark = self.delimiter
+        if mark not in (None, "tab", "space", "\\t") and not (
+            isinstance(mark, str) and len(mark) == 1 and mark.isascii() and mark not in '"\n'
+        ):
+            raise InputError(f"--delimiter must be one character, 'tab' or 'space', not {mark!r}")
+        if self.regression and self.positive:
+            raise InputError("--positive names classes, and least squares has none")
+        if self.weights_file and self.weight_column is not None:
+            raise InputError("give --weights-file or --weight-column, not both")
+        if self.labels_file and self.label_column not in (None, "none"):
+            raise InputError("give --labels-file or --label-column, not both")
+
+    def for_other_file(self) -> "ReadOptions":
+        """These options without the ones that describe one particular file."""
+        return replace(
+            self,
+            format=None,
+            labels_file=None,
+            weights_file=None,
+            delimiter=None,
+            decimal=None,
+            header=None,
+        )

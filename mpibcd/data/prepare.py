@@ -1,0 +1,152 @@
+"""Convert any supported file to a prepared HDF5 file, in memory that does not grow with it."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mpibcd.data.batches import aligned
+from mpibcd.data.columns import Expected
+from mpibcd.data.formats import Source, open_reader
+from mpibcd.data.info import DataInfo
+from mpibcd.data.matrix import chosen_dtype
+from mpibcd.data.normalization import fit_normalization
+from mpibcd.data.options import ReadOptions
+from mpibcd.data.output import SplitWriter, check_output, prepared_file, require_space, seal
+from mpibcd.data.progress import Progress
+from mpibcd.data.survey import Labelling, Survey, index_base, refuse_weightless, training_info
+from mpibcd.errors import InputError
+
+#: Centring fills in every zero, so data with a smaller share of nonzeros is only scaled.
+UNCENTRED_BELOW = 0.05
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What `prepare` wrote."""
+
+    info: DataInfo
+    test_rows: int
+    dtype: str
+    #: Things the user should know.
+    notes: tuple[str, ...]
+
+
+def prepare(
+    source: Source,
+    output: str | os.PathLike[str],
+    options: ReadOptions | None = None,
+    *,
+    test: Source | None = None,
+    normalize: bool = False,
+    dtype: DTypeLike | None = None,
+    force: bool = False,
+    quiet: bool = True,
+    check: Any = None,
+) -> Prepared:
+    """Write `source`, and `test` or else the source's own test split, to `output`.
+
+    `dtype` defaults to the source's, which is float64 for text. `check` is called with the open
+    HDF5 file before it gets its name, and may raise to reject it.
+    """
+    options, path = options or ReadOptions(), os.fspath(output)
+    folder = check_output(path, force, source, test, options.labels_file, options.weights_file)
+    if isinstance(test, str | os.PathLike) and not os.path.exists(test):
+        raise InputError(f"{test}: no such file")
+    keep = np.float64 if normalize else chosen_dtype(dtype, np.float64)
+    with ExitStack() as files:
+
+        def survey_of(reader: Any, labelling: Labelling | None) -> Survey:
+            with Progress(f"reading {reader.name}", "rows", quiet) as shown:
+                return Survey(
+                    reader, labelling=labelling, scratch=folder, keep=keep, progress=shown
+                )
+
+        reader = files.enter_context(open_reader(source, options, scratch=folder))
+        if normalize and reader.prepared and reader.prepared.normalization:
+            raise InputError(f"{reader.name} is already normalised; leave out --normalize")
+        labelling = Labelling(reader)
+        surveys = [survey_of(reader, labelling)]
+        labels = labelling.mapping()
+        if surveys[0].weighted:
+            refuse_weightless(reader.name, surveys[0].total_weight)
+        if test is not None or reader.has_test:
+            width = surveys[0].end - (reader.is_indexed and not surveys[0].zero_index)
+            other = open_reader(
+                source if test is None else test,
+                replace(options, format=None, labels_file=None, weights_file=None),
+                split="test" if test is None else "train",
+                expected=Expected(width, reader.feature_names),
+                scratch=folder,
+            )
+            surveys.append(survey_of(files.enter_context(other), None))
+        base = index_base(options.index_base, *surveys)
+        info = _settle(surveys[0], labels, base, normalize)
+        precision = chosen_dtype(dtype, surveys[0].dtype)
+        require_space(folder, _size(surveys, info, precision))
+        with prepared_file(path, force) as file:
+            fingerprint = _write(file, surveys[0], info, precision, quiet)
+            for survey in surveys[1:]:
+                _write(file.create_group("test"), survey, info, precision, quiet)
+            file.attrs["source"] = info.path.encode(errors="replace").decode()
+            if check:
+                check(file)
+            info = seal(file, path, replace(info, fingerprint=fingerprint))
+    test_rows = sum(survey.rows for survey in surveys[1:])
+    return Prepared(info, test_rows, precision.name, _notes(surveys, info, normalize))
+
+
+def _start(survey: Survey, base: int | None) -> int:
+    """The file's index of its first feature."""
+    return (base or 0) if survey.reader.is_indexed else 0
+
+
+def _settle(survey: Survey, labels: Any, base: int | None, normalize: bool) -> DataInfo:
+    """Decide the layout, and take the training statistics if they are wanted."""
+    start, reader = _start(survey, base), survey.reader
+    counts = survey.column_counts(start)
+    sparse = survey.is_sparse(start)
+    if normalize and not reader.options.layout:
+        sparse = sparse and bool(counts.sum() < UNCENTRED_BELOW * survey.rows * len(counts))
+    info = training_info(reader, survey.rows, len(counts), sparse, labels, base)
+    if normalize:
+        pieces = (batch.columns(start, info.features) for batch in survey.batches())
+        info = replace(info, normalization=fit_normalization(pieces, info.features, not sparse))
+    return info
+
+
+def _size(surveys: list[Survey], info: DataInfo, dtype: np.dtype[Any]) -> int:
+    """About how many bytes the output takes."""
+    a_row = info.features * dtype.itemsize
+    if info.sparse:
+        a_row = int(surveys[0].column_counts(0).sum()) * (dtype.itemsize + 8) // info.rows
+    return sum(survey.rows for survey in surveys) * (a_row + 8)
+
+
+def _write(group: Any, survey: Survey, info: DataInfo, dtype: np.dtype[Any], quiet: bool) -> str:
+    writer = SplitWriter(group, (survey.rows, info.features), dtype, info.sparse)
+    with Progress("writing", "rows", quiet) as progress:
+        for rows in aligned(survey.reader, survey.batches(), info, info.options.index_base):
+            writer.add(*rows)
+            progress(writer.rows, writer.rows / survey.rows)
+    return writer.finish()
+
+
+def _notes(surveys: list[Survey], info: DataInfo, normalize: bool) -> tuple[str, ...]:
+    notes = []
+    if normalize and info.sparse:
+        notes.append(
+            "columns were scaled but not centred, which keeps the data sparse; --layout dense "
+            "centres them too"
+        )
+    for survey in surveys[1:]:
+        extra = survey.end - _start(survey, info.options.index_base) - info.features
+        if extra > 0:
+            notes.append(
+                f"{survey.reader.name} is {extra:,} features wider than the training data; they "
+                "were left out, as a model has no weight for them"
+            )
+    return tuple(notes)

@@ -1,0 +1,86 @@
+"""What every format's reader provides."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpibcd.data.info import DataInfo
+from mpibcd.data.labels import Where
+from mpibcd.data.matrix import Matrix, window
+from mpibcd.data.options import ReadOptions
+from mpibcd.errors import InputError
+
+LONGEST_LABEL = 200
+
+
+@dataclass
+class Batch:
+    """Consecutive rows of a file, with finite values."""
+
+    X: Matrix
+    #: Shape (rows,): numbers or text, as in the file.
+    labels: NDArray[Any] | None
+    #: Shape (rows,): each row's line in a text file, or its number in an array, from 1.
+    places: NDArray[np.int64]
+    weights: NDArray[np.float64] | None = None
+    #: The file's index for column 0 of `X`. In LIBSVM text it and the width vary by batch.
+    first_index: int = 0
+
+    def columns(self, base: int, features: int) -> Matrix:
+        """The rows, shape (rows, features), where the file's index `base` is the first feature."""
+        return window(self.X, base - self.first_index, base - self.first_index + features)
+
+
+class Reader:
+    """An open data file."""
+
+    format: str
+    #: Text is read once, and its shape and sparsity are only known at its end.
+    is_text = False
+    #: Whether features carry indices, so that absent ones are zero.
+    is_indexed = False
+    has_test = False
+    feature_names: tuple[str, ...] | None = None
+    #: How `prepare` or `synth` made the file, if one did.
+    prepared: DataInfo | None = None
+    #: Added to complaints about labels, where the cause may be the wrong column.
+    label_hint = ""
+
+    def __init__(self, name: str, options: ReadOptions) -> None:
+        self.name = name
+        self.options = options
+        #: Closed with the reader.
+        self.resources = ExitStack()
+        #: How much of the file has been read, where that is known.
+        self.fraction: Callable[[], float | None] = lambda: None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.resources.close()
+
+    def batches(self) -> Iterator[Batch]:
+        """The file's rows in order, in batches of bounded size, none of them empty."""
+        raise NotImplementedError
+
+    def place(self, number: int) -> str:
+        """A line or row, for a message."""
+        return f"{self.name}, {'line' if self.is_text else 'row'} {number}"
+
+    def where(self, batch: Batch) -> Where:
+        """Names the places of a batch's rows."""
+        return lambda index: self.place(batch.places[index])
+
+    def label_array(self, labels: list[bytes], places: NDArray[np.int64]) -> NDArray[np.bytes_]:
+        """Labels cut from text as one array, whose every entry is as long as the longest."""
+        longest = max(labels, key=len)
+        if len(longest) > LONGEST_LABEL or b"\0" in b"".join(labels):
+            at = next((k for k, label in enumerate(labels) if b"\0" in label), None)
+            at = labels.index(longest) if at is None else at
+            raise InputError(f"{self.place(places[at])}: malformed label {labels[at][:40]!r}")
+        return np.array(labels)

@@ -1,0 +1,242 @@
+"""Compiled scanners for blocks of text.
+
+A block is a uint8 array that ends in a line feed, which stops every loop. The scanners allocate
+nothing, and share one file because Numba's cache does not notice changes in other files.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from mpibcd.jit import kernel
+
+#: Why a scanner stopped.
+DONE, MALFORMED, NOT_FINITE, HUGE_INDEX = range(4)
+#: The role of a table's column, where it is not a feature's position.
+LABEL, IGNORED = -1, -2
+
+LARGEST_INDEX = 2**31 - 3
+#: The size of the `spare` buffer: every digit that can affect a float64, and an exponent.
+SPARE_BYTES = 800
+
+_END, _TAB, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _COLON, _E = b'\n\t "#+-.0:e'
+_Q, _I, _D = b"qid"
+_POWERS = np.array([float(10**power) for power in range(23)])
+_strtod = types.ExternalFunction("strtod", types.float64(types.uintp, types.uintp))
+
+# Without the runtime there is no reference counting on the arrays passed between these functions.
+_scanner = kernel(_nrt=False)
+_inlined = kernel(_nrt=False, forceinline=True)
+
+
+@_inlined
+def _byte(text: Any, at: int) -> int:
+    return np.int64(text[np.uint64(at)])  # type: ignore[return-value]
+
+
+@_inlined
+def _is_digit(byte: int) -> bool:
+    return _ZERO <= byte <= _ZERO + 9
+
+
+@_inlined
+def _is_blank(byte: int) -> bool:
+    return byte == _SPACE or byte == _TAB or 11 <= byte <= 12
+
+
+@_inlined
+def _ends_token(byte: int) -> bool:
+    return _is_blank(byte) or byte == _END or byte == _HASH  # noqa: SIM109
+
+
+@_scanner
+def _rounded(text: Any, start: int, stop: int, power: int, spare: Any) -> float:
+    """The digits in text[start:stop] times 10**power, correctly rounded by the C library.
+
+    It is given no decimal mark, so the locale does not matter.
+    """
+    size = 0
+    for at in range(start, stop):
+        byte = _byte(text, at)
+        if not _is_digit(byte) or (byte == _ZERO and size == 0):
+            continue
+        if size < SPARE_BYTES - 16:
+            spare[size] = byte
+            size += 1
+        else:
+            power += 1
+            if byte != _ZERO:
+                spare[size - 1] = _ZERO + 1
+    if size == 0:
+        return 0.0
+    spare[size] = _E
+    spare[size + 1] = _MINUS if power < 0 else _PLUS
+    power = min(abs(power), 9999)
+    for place in range(4):
+        spare[size + 5 - place] = _ZERO + power % 10
+        power //= 10
+    spare[size + 6] = 0
+    return _strtod(spare.ctypes.data, np.uintp(0))
+
+
+@_inlined
+def _number(text: Any, at: int, point: int, spare: Any) -> tuple[float, int]:
+    """The decimal number at `at` and where it ends. The value is NaN if there is none."""
+    sign = _byte(text, at)
+    at += (sign == _MINUS) | (sign == _PLUS)
+    start, mantissa, power = at, 0, 0
+    while _is_digit(_byte(text, at)):
+        mantissa = mantissa * 10 + _byte(text, at) - _ZERO
+        at += 1
+    digits = at - start
+    if _byte(text, at) == point:
+        at += 1
+        while _is_digit(_byte(text, at)):
+            mantissa = mantissa * 10 + _byte(text, at) - _ZERO
+            at += 1
+            power -= 1
+    digits -= power
+    stop = at
+    if digits == 0:
+        return math.nan, at
+    if _byte(text, at) | 32 == _E:
+        mark = _byte(text, at + 1)
+        at += 1 + ((mark == _MINUS) | (mark == _PLUS))
+        if not _is_digit(_byte(text, at)):
+            return math.nan, at
+        exponent = 0
+        while _is_digit(_byte(text, at)):
+            exponent = min(exponent * 10 + _byte(text, at) - _ZERO, 10**10)
+            at += 1
+        power += -exponent if mark == _MINUS else exponent
+    # Both operands are exact here, so one operation rounds correctly.
+    if digits <= 18 and mantissa <= 2**53 and -22 <= power <= 22:
+        value = mantissa / _POWERS[-power] if power <= 0 else mantissa * _POWERS[power]
+    else:
+        value = _rounded(text, start, stop, power, spare)
+    return value * (1 - 2 * (sign == _MINUS)), at
+
+
+@_scanner
+def scan_libsvm(
+    text: Any, indptr: Any, indices: Any, values: Any, places: Any, spare: Any
+) -> tuple[int, int, int, int]:
+    """Fill the CSR arrays, and `places` (rows, 3) with each row's line, label start and end.
+
+    Returns why it stopped, the start of the token there, the rows read and the lines passed.
+    """
+    at = rows = line = count = 0
+    indptr[0] = 0
+    while at < len(text):
+        while _is_blank(_byte(text, at)):
+            at += 1
+        if not _ends_token(_byte(text, at)):
+            start = at
+            while not _ends_token(_byte(text, at)) and _byte(text, at) != _COLON:
+                at += 1
+            if _byte(text, at) == _COLON:
+                at = start
+            places[rows, 0], places[rows, 1], places[rows, 2] = line, start, at
+            while True:
+                while _is_blank(_byte(text, at)):
+                    at += 1
+                if _ends_token(_byte(text, at)):
+                    break
+                start, index = at, 0
+                while _is_digit(_byte(text, at)):
+                    index = index * 10 + _byte(text, at) - _ZERO
+                    at += 1
+                if at == start or _byte(text, at) != _COLON:
+                    if not (
+                        _byte(text, start) == _Q
+                        and _byte(text, start + 1) == _I
+                        and _byte(text, start + 2) == _D
+                        and _byte(text, start + 3) == _COLON
+                    ):
+                        return MALFORMED, start, rows, line
+                    while not _ends_token(_byte(text, at)):
+                        at += 1
+                    continue
+                if index > LARGEST_INDEX or at - start > 18:
+                    return HUGE_INDEX, start, rows, line
+                value, at = _number(text, at + 1, _POINT, spare)
+                if math.isnan(value) or not _ends_token(_byte(text, at)):
+                    return MALFORMED, start, rows, line
+                if math.isinf(value):
+                    return NOT_FINITE, start, rows, line
+                indices[np.uint64(count)] = index
+                values[np.uint64(count)] = value
+                count += 1
+            rows += 1
+            indptr[rows] = count
+        while _byte(text, at) != _END:
+            at += 1
+        at += 1
+        line += 1
+    return DONE, at, rows, line
+
+
+@_inlined
+def _past_blanks(text: Any, at: int, delimiter: int) -> int:
+    while _is_blank(_byte(text, at)) and (_byte(text, at) != delimiter or delimiter == _SPACE):
+        at += 1
+    return at
+
+
+@_inlined
+def _ends_field(byte: int, delimiter: int) -> bool:
+    return byte == delimiter or byte == _END or (delimiter == _SPACE and byte == _TAB)
+
+
+@_scanner
+def scan_table(
+    text: Any,
+    at: int,
+    delimiter: int,
+    point: int,
+    roles: Any,
+    values: Any,
+    spans: Any,
+    spare: Any,
+) -> tuple[int, int]:
+    """Read ordinary lines from `at` into `values` (rows, numbers), and stop at any other.
+
+    `roles` (fields,) gives each field's column of `values`, `LABEL` or `IGNORED`. `spans`
+    (rows, 2) receives each label's start and end. Returns where it stopped and the rows read.
+    """
+    rows = 0
+    while at < len(text) and rows < len(values) and _byte(text, at) != _HASH:
+        line = at
+        for field in range(len(roles)):
+            at = _past_blanks(text, at, delimiter)
+            in_quotes = _byte(text, at) == _QUOTE
+            at += in_quotes
+            if roles[field] >= 0:
+                value, at = _number(text, at, point, spare)
+                if not math.isfinite(value):
+                    return line, rows
+                values[rows, roles[field]] = value
+            else:
+                start = at
+                while not _ends_field(_byte(text, at), _QUOTE if in_quotes else delimiter):
+                    at += 1
+                if roles[field] == LABEL:
+                    spans[rows, 0], spans[rows, 1] = start, at
+            if in_quotes and _byte(text, at) != _QUOTE:
+                return line, rows
+            end = at + in_quotes
+            at = _past_blanks(text, end, delimiter)
+            if field < len(roles) - 1:
+                if _byte(text, at) == delimiter:
+                    at += 1
+                elif delimiter != _SPACE or at == end:
+                    return line, rows
+        while _byte(text, at) == delimiter:
+            at += 1
+        if _byte(text, at) != _END:
+            return line, rows
+        at += 1
+        rows += 1
+    return at, rows

@@ -1,0 +1,143 @@
+"""A file's bytes, whatever its compression, and its lines, whatever their encoding."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from mpibcd.errors import InputError
+
+BLOCK_BYTES = 1 << 21
+#: A line is held whole, so this bounds the memory that a file without line ends can take.
+LONGEST_LINE = 1 << 28
+
+_COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9]", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+}
+#: What word processors and spreadsheets put in place of plain characters.
+_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
+
+
+def decode(text: bytes) -> str:
+    """Text in UTF-8, or else in the Western Windows code page."""
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("cp1252", "replace")
+
+
+def quoted(token: bytes | str) -> str:
+    """A token as it is shown in a message."""
+    text = decode(token) if isinstance(token, bytes) else token
+    return repr(text if len(text) <= 60 else text[:60] + "…")
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, known by a byte-order mark or by the zero bytes of plain characters."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for pattern, encoding in ((rb"([\t-~]\0){4}", "utf-16-le"), (rb"(\0[\t-~]){4}", "utf-16-be")):
+        if re.match(pattern, head):
+            return encoding
+    return None
+
+
+class Stream:
+    """One pass over a file or a pipe. `head` is the start of its decompressed content."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.compression: str | None = None
+        with ExitStack() as files, self._reading():
+            self._raw = self._file = files.enter_context(open(path, "rb"))
+            self._size = os.fstat(self._raw.fileno()).st_size
+            magic = self._raw.peek(8)
+            for name, (pattern, opener) in _COMPRESSIONS.items():
+                if re.match(pattern, magic):
+                    self.compression = name
+                    self._file = files.enter_context(opener(self._raw))
+            self.head = self._file.read(BLOCK_BYTES)
+            self._files = files.pop_all()
+
+    def close(self) -> None:
+        self._files.close()
+
+    @property
+    def is_plain_file(self) -> bool:
+        """Whether the content can be read in any order at `path`."""
+        return self.compression is None and self._raw.seekable()
+
+    @property
+    def fraction(self) -> float | None:
+        """How much of the file has been read; None for a pipe."""
+        return self._raw.tell() / self._size if self._size and self._raw.seekable() else None
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError:
+            raise InputError(f"{self.path}: no such file") from None
+        except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+            if getattr(error, "errno", None):
+                raise InputError(f"cannot read {self.path}: {error.args[1]}") from None
+            state = "truncated" if isinstance(error, EOFError) else f"damaged ({error})"
+            raise InputError(
+                f"{self.path}: the {self.compression} archive is {state}; copy or download it again"
+            ) from None
+
+    def chunks(self) -> Iterator[bytes]:
+        """The decompressed content, from its start."""
+        chunk = self.head
+        with self._reading():
+            while chunk:
+                yield chunk
+                chunk = self._file.read(BLOCK_BYTES)
+            # The bzip2 and xz modules stop in silence at a later stream with a damaged start.
+            if self.compression and self._raw.read(BLOCK_BYTES).strip(b"\0"):
+                raise OSError("unreadable data follows a complete stream")
+
+    def _utf8(self) -> Iterator[bytes]:
+        encoding = _wide_encoding(self.head)
+        if encoding is None:
+            yield from self.chunks()
+            return
+        try:
+            for text in codecs.iterdecode(self.chunks(), encoding):
+                yield text.encode()
+        except UnicodeError as error:
+            raise InputError(f"{self.path} is not valid {encoding.upper()} text: {error}") from None
+
+    def blocks(self) -> Iterator[bytes]:
+        """The text in blocks of whole lines, each line ending in a line feed alone."""
+        pending: list[Any] = []
+        for chunk in self._utf8():
+            # A final carriage return may be the first half of a line end.
+            end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
+            if end:
+                yield _plain(b"".join([*pending, memoryview(chunk)[:end]]))
+                pending = []
+            pending.append(chunk[end:])
+            if sum(map(len, pending)) > LONGEST_LINE:
+                raise InputError(f"{self.path} has a line of over {LONGEST_LINE >> 20} MiB")
+        if last := b"".join(pending).rstrip(b"\x1a"):
+            yield _plain(last + b"\n")
+
+
+def _plain(block: bytes) -> bytes:
+    if b"\r" in block:
+        block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not block.isascii():
+        for fancy, plain in _LOOKALIKES.items():
+            block = block.replace(fancy.encode(), plain.encode())
+    return block

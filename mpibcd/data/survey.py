@@ -1,0 +1,223 @@
+"""A first pass over a file, for what is only known at its end: shape, sparsity and classes."""
+
+import os
+import pickle
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import issparse
+
+from mpibcd.data.info import DataInfo
+from mpibcd.data.labels import Classes, LabelMap, Where, as_numbers, meaning
+from mpibcd.data.matrix import add_column_counts, cast
+from mpibcd.data.memory import BYTES_A_FEATURE, require_memory
+from mpibcd.data.reader import Batch, Reader
+from mpibcd.data.sidecar import joined_batches
+from mpibcd.errors import InputError, MpibcdError
+
+#: Text with a smaller share of nonzeros is held sparse.
+SPARSE_BELOW = 0.25
+#: Parsed text beyond this size waits on disk for the second pass.
+SPOOL_BYTES = 1 << 25
+
+
+class Labelling:
+    """Decides how the labels of a training file become targets."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._classes = Classes(reader.name, reader.label_hint)
+
+    def add(self, labels: NDArray[Any] | None, where: Where) -> None:
+        """Take note of the next rows' labels."""
+        if labels is None:
+            raise InputError(
+                f"{self._reader.name} has no labels (in HDF5 and NPZ, an array y); "
+                "--labels-file gives them separately"
+            )
+        if self._reader.options.regression:
+            as_numbers(labels, where, "target")
+        else:
+            self._classes.add(labels, where)
+
+    def mapping(self) -> LabelMap | None:
+        """The mapping for the labels seen; None for regression."""
+        options, prepared = self._reader.options, self._reader.prepared
+        stored = prepared.labels if prepared and not options.labels_file else None
+        if stored is None or len(stored.negative + stored.positive) == 2:
+            return None if options.regression else self._classes.mapping(options.positive)
+        # The file keeps only the side that each row's class is on.
+        asked = set(map(meaning, options.positive or stored.positive))
+        for mapping in (stored, LabelMap(stored.positive, stored.negative)):
+            if asked == set(map(meaning, mapping.positive)) and not options.regression:
+                self._classes.mapping(None)
+                return mapping
+        raise InputError(
+            f"{self._reader.name} was prepared with the classes {', '.join(stored.positive)} "
+            "merged against the rest; prepare its source again to use the labels in another way"
+        )
+
+
+class Survey:
+    """Reads a file through once, after which `batches` gives its rows again cheaply.
+
+    Text is parsed once and kept, in precision `keep`, in a nameless file under `scratch`.
+    """
+
+    def __init__(
+        self,
+        reader: Reader,
+        *,
+        labelling: Labelling | None = None,
+        scratch: str | None = None,
+        keep: Any = np.float64,
+        progress: Callable[[int, float | None], None] | None = None,
+    ) -> None:
+        self.reader = reader
+        self.rows = 0
+        self.dtype = np.dtype(np.float64)
+        self.stored_sparse = False
+        self.weighted = False
+        self.total_weight = 0.0
+        #: The place of the first index 0 in LIBSVM text.
+        self.zero_index: str | None = None
+        #: One past the largest index.
+        self.end = 0
+        self._training = labelling is not None
+        self._counts = np.zeros(0, np.int64)
+        self._spool: IO[bytes] | None = None
+        self._spooled = 0
+        if keep and (reader.is_text or reader.options.labels_file or reader.options.weights_file):
+            spool = tempfile.SpooledTemporaryFile(SPOOL_BYTES, dir=scratch)  # noqa: SIM115
+            self._spool = reader.resources.enter_context(spool)
+        for batch in joined_batches(reader):
+            if labelling:
+                labelling.add(batch.labels, reader.where(batch))
+            self._add(batch)
+            if self._spool:
+                self._keep(self._spool, batch, keep, scratch)
+            if progress:
+                progress(self.rows, reader.fraction())
+        if self.rows == 0:
+            raise InputError(f"{reader.name} is empty: it has no data rows")
+
+    def _add(self, batch: Batch) -> None:
+        self.rows += batch.X.shape[0]
+        self.dtype, self.stored_sparse = batch.X.dtype, issparse(batch.X)
+        if batch.weights is not None:
+            self.weighted = True
+            self.total_weight += batch.weights.sum()
+        if batch.X.shape[1] == 0:
+            return
+        end = batch.first_index + batch.X.shape[1]
+        self.end = max(self.end, end)
+        if self.reader.is_indexed and batch.first_index == 0 and not self.zero_index:
+            self.zero_index = place_of_column(self.reader, batch, 0)
+        if not self._training:
+            return
+        if end > len(self._counts):
+            what = f"{self.reader.name}: {end:,} features"
+            if self.reader.is_indexed:
+                place = place_of_column(self.reader, batch, batch.X.shape[1] - 1)
+                what = f"{place}: index {end - 1} means so many features that they"
+            remedy = "correct a stray index, or renumber the features without gaps"
+            require_memory(end * BYTES_A_FEATURE, what, remedy)
+            grown = np.zeros(end + end // 8, np.int64)
+            grown[: len(self._counts)] = self._counts
+            self._counts = grown
+        add_column_counts(self._counts[batch.first_index : end], batch.X)
+
+    def _keep(self, spool: IO[bytes], batch: Batch, dtype: Any, scratch: str | None) -> None:
+        if self.reader.is_text:
+            batch.X = cast(batch.X, dtype, self.reader.name)
+        try:
+            pickle.dump(batch, spool, protocol=5)
+        except OSError as error:
+            folder = scratch or tempfile.gettempdir()
+            raise MpibcdError(f"cannot keep the parsed rows in {folder}: {error}") from None
+        self._spooled += 1
+
+    def batches(self) -> Iterator[Batch]:
+        """The rows again."""
+        if self._spool is None:
+            yield from joined_batches(self.reader)
+            return
+        self._spool.seek(0)
+        for _ in range(self._spooled):
+            yield pickle.load(self._spool)
+
+    def column_counts(self, base: int) -> NDArray[np.int64]:
+        """The nonzeros of each feature of a training file, where index `base` is the first."""
+        if self.end <= base:
+            raise InputError(f"{self.reader.name} has labels but no features")
+        return self._counts[base : self.end]
+
+    def is_sparse(self, base: int, below: float = SPARSE_BELOW) -> bool:
+        """Whether to hold a training file sparse: as asked, as stored, or by its nonzeros."""
+        counts = self.column_counts(base)
+        if self.reader.options.layout:
+            return self.reader.options.layout == "sparse"
+        if not self.reader.is_text:
+            return self.stored_sparse
+        return bool(counts.sum() < below * self.rows * len(counts))
+
+
+def place_of_column(reader: Reader, batch: Batch, column: int) -> str:
+    """The first line of the batch that has an entry in `column`."""
+    row = 0
+    if issparse(batch.X):
+        entry = (batch.X.indices == column).argmax()
+        row = int(np.searchsorted(batch.X.indptr, entry, "right")) - 1
+    return reader.place(batch.places[row])
+
+
+def index_base(asked: int | None, *surveys: Survey) -> int | None:
+    """The first feature's index, decided once for all the LIBSVM files; None if there are none."""
+    indexed = [survey for survey in surveys if survey.reader.is_indexed]
+    if not indexed:
+        return None
+    zero = next((survey.zero_index for survey in indexed if survey.zero_index), None)
+    if zero and asked == 1:
+        raise InputError(f"{zero}: index 0 occurs, but features are numbered from 1 (--index-base)")
+    return asked if asked is not None else 0 if zero else 1
+
+
+def refuse_weightless(name: str, total: float) -> None:
+    """Refuse weights whose sum is `total` if that leaves nothing to fit."""
+    if not 0 < total < np.inf:
+        raise InputError(f"the weights of {name} must have a positive, finite sum, not {total:g}")
+
+
+def training_info(
+    reader: Reader,
+    rows: int,
+    features: int,
+    sparse: bool,
+    labels: LabelMap | None,
+    base: int | None,
+) -> DataInfo:
+    """Everything about a training file but its fingerprint."""
+    in_memory = reader.format == "arrays"
+    options = replace(reader.options, format=None if in_memory else reader.format, index_base=base)
+    prepared = reader.prepared
+    if prepared:
+        # Raw files given for prediction are read as the prepared file's source was.
+        kept = ("index_base", "label_column", "weight_column", "ignore_columns")
+        options = replace(options, **{name: getattr(prepared.options, name) for name in kept})
+    return DataInfo(
+        path="" if in_memory else os.path.abspath(reader.name),
+        fingerprint="",
+        rows=rows,
+        features=features,
+        sparse=sparse,
+        has_test=reader.has_test,
+        labels=labels,
+        normalization=prepared.normalization if prepared else None,
+        options=options,
+        feature_names=reader.feature_names,
+        synthetic=bool(prepared and prepared.synthetic),
+    )
