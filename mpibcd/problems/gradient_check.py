@@ -22,15 +22,20 @@ def check_gradient(objective: Objective, x: Vector, blocks: Sequence[int]) -> No
     4·size evaluations of the value.
     """
     x = np.array(x, dtype=np.float64)
-    _check_at(objective, x, blocks, "at the start")
+    points = {"at the start": x}
     nearby = x + 0.05 * (1 + np.abs(x)) * np.random.default_rng(0).uniform(-1, 1, len(x))
     with np.errstate(all="ignore"):
-        inside_domain = np.isfinite(objective.value(nearby))
-    if inside_domain:
-        _check_at(objective, nearby, blocks, "near the start")
+        if np.isfinite(objective.value(nearby)):
+            points["near the start"] = nearby
+    gradients = {where: _gradient(objective, point, blocks) for where, point in points.items()}
+    # Derivatives far smaller than the largest are judged on its scale, as they may be exactly 0.
+    sizes = np.abs(np.concatenate(list(gradients.values())))
+    floor = 1e-3 * float(sizes[np.isfinite(sizes)].max(initial=0))
+    for where, point in points.items():
+        _compare(objective, point, gradients[where], floor, blocks, where)
 
 
-def _check_at(objective: Objective, x: Vector, blocks: Sequence[int], where: str) -> None:
+def _gradient(objective: Objective, x: Vector, blocks: Sequence[int]) -> Vector:
     gradient = np.empty_like(x)
     for first, stop in pairwise(map(int, blocks)):
         part = objective.block_gradient(x.copy(), slice(first, stop))
@@ -40,7 +45,17 @@ def _check_at(objective: Objective, x: Vector, blocks: Sequence[int], where: str
                 f"not ({stop - first},)"
             )
         gradient[first:stop] = part
-    floor = 1e-3 * float(np.abs(gradient[np.isfinite(gradient)]).max(initial=0))
+    return gradient
+
+
+def _compare(
+    objective: Objective,
+    x: Vector,
+    gradient: Vector,
+    floor: float,
+    blocks: Sequence[int],
+    where: str,
+) -> None:
     wrong = {}
     for index, claimed in enumerate(gradient):
         estimates = []
@@ -65,12 +80,11 @@ def _check_at(objective: Objective, x: Vector, blocks: Sequence[int], where: str
 
 
 def _difference(objective: Objective, x: Vector, index: int, width: float) -> tuple[float, float]:
-    """A central difference in one coordinate, and a bound on its error where it should be 0."""
+    """A central difference in one coordinate, and a bound on its rounding error."""
     above, below = x.copy(), x.copy()
     half = width * max(1.0, abs(x[index]))
     above[index] += half
     below[index] -= half
     high, low = float(objective.value(above)), float(objective.value(below))
     rounding = 16 * np.finfo(np.float64).eps * max(abs(high), abs(low)) / half
-    # The second term covers stationary points, where only the truncation error is left.
-    return (high - low) / (above[index] - below[index]), float(rounding) + 1e-12
+    return (high - low) / (above[index] - below[index]), float(rounding)

@@ -1,0 +1,78 @@
+"""Write one table of a run as CSV."""
+
+import csv
+import os
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpibcd.analysis.outputs import check_output, replacing
+from mpibcd.analysis.run import Run, load_run
+from mpibcd.errors import InputError
+
+Rows = Iterator[Sequence[Any]]
+
+
+def _trajectory(run: Run) -> Rows:
+    names = ("tick", "seconds", "objective", "gradient_norm")
+    yield names
+    yield from zip(*(getattr(run.trajectory, name).tolist() for name in names), strict=True)
+
+
+def _solution(run: Run) -> Rows:
+    yield "coordinate", "rank", "x"
+    owners = np.repeat(np.arange(len(run.ranks)), np.diff(run.blocks))
+    yield from zip(range(len(run.x)), owners.tolist(), run.x.tolist(), strict=True)
+
+
+def _updates(run: Run) -> Rows:
+    names = ("tick", "seconds", "compute", "wait", "step", "momentum", "step_norm")
+    yield "rank", *names, *(f"tau_{peer}" for peer in range(len(run.ranks)))
+    for rank, log in enumerate(run.ranks):
+        for *values, tau in zip(*(getattr(log, n).tolist() for n in names), log.tau, strict=True):
+            yield rank, *values, *tau.tolist()
+
+
+def _attributes(run: Run) -> Rows:
+    yield "name", "value"
+    tests = {f"test_{name}": value for name, value in run.test.items()}
+    for name, value in sorted({**run.attributes, **tests}.items()):
+        yield spreadsheet_safe(name), spreadsheet_safe(value)
+
+
+TABLES: dict[str, Callable[[Run], Rows]] = {
+    "trajectory": _trajectory,
+    "solution": _solution,
+    "updates": _updates,
+    "attributes": _attributes,
+}
+
+
+def spreadsheet_safe(value: Any) -> Any:
+    """A number as it is; anything else as text that a spreadsheet will not run as a formula."""
+    if isinstance(value, int | float):
+        return value
+    text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r", "\n"))
+    return "'" + text if risky else text
+
+
+def export_csv(
+    path: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    table: str = "trajectory",
+    *,
+    force: bool = False,
+) -> None:
+    """Write one of `TABLES` from the run at `path`. Numbers read back exactly."""
+    if table not in TABLES:
+        raise InputError(f"the table must be one of {', '.join(TABLES)}, not {table!r}")
+    run = load_run(path)
+    check_output(Path(output), force, [run.path, Path(run.setting("data_path") or "")])
+    with (
+        replacing(Path(output)) as partial,
+        partial.open("w", newline="", encoding="utf-8", errors="replace") as file,
+    ):
+        csv.writer(file).writerows(TABLES[table](run))

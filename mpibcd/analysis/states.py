@@ -1,0 +1,70 @@
+"""Recompute what a run says about its stored states."""
+
+import numpy as np
+
+from mpibcd.analysis.findings import Finding, judged
+from mpibcd.analysis.reference import Reference
+from mpibcd.analysis.run import Run
+
+
+class StoredStates:
+    """f and ‖∇f‖ at the S stored states, with the rounding allowed in each. Shapes are (S,)."""
+
+    def __init__(self, run: Run, reference: Reference) -> None:
+        self.run, self.reference = run, reference
+        x = run.trajectory.x
+        batches = [x[first : first + 32] for first in range(0, len(x), 32)]
+        self.values = np.concatenate([reference.values(batch) for batch in batches])
+        self.norms = np.concatenate(
+            [np.linalg.norm(reference.gradients(batch), axis=1) for batch in batches]
+        )
+        self.value_slack, self.norm_slack = reference.rounding(x, self.values)
+        self.norm_slack += 1e-10 * self.norms
+
+    def findings(self) -> list[Finding]:
+        """The checks of the start, the stored values and the claim to have converged."""
+        samples = self.run.trajectory
+        return [
+            self._start(),
+            self._series("objective", samples.objective, self.values, self.value_slack),
+            self._series("gradient norm", samples.gradient_norm, self.norms, self.norm_slack),
+            *([self._convergence()] if self.run.stop_reason == "converged" else []),
+        ]
+
+    def _start(self) -> Finding:
+        if source := self.run.attributes.get("warm_start"):
+            return Finding("start", "not checked", f"the run was started from {source}")
+        start = self.reference.start
+        distance = np.linalg.norm(self.run.trajectory.x[0] - start)
+        close = distance <= 1e-9 * np.linalg.norm(start)
+        fault = None if close else f"x(0) is {distance:.3g} from the problem's start"
+        return judged("start", fault, "x(0) is the problem's start")
+
+    def _series(
+        self, check: str, stored: np.ndarray, recomputed: np.ndarray, slack: np.ndarray
+    ) -> Finding:
+        wrong = ~((np.abs(stored - recomputed) <= slack) & np.isfinite(recomputed))
+        compared = np.ones_like(wrong)
+        if self.run.stop_reason == "diverged":
+            # The solver's precision may overflow where float64 does not.
+            compared = np.abs(self.values) + self.norms < 1e28
+        faults = (
+            f"at tick {self.run.trajectory.tick[k]} the run says {stored[k]:.15g}, "
+            f"but the stored state gives {recomputed[k]:.15g}"
+            for k in np.flatnonzero(wrong & compared)
+        )
+        evidence = f"recomputed at {compared.sum()} stored states"
+        if not compared.all():
+            evidence += f", leaving out {(~compared).sum()} near overflow"
+        return judged(check, next(faults, None), evidence)
+
+    def _convergence(self) -> Finding:
+        tolerance = self.run.setting("tol") or 0.0
+        first = self.norms[0]
+        if self.run.attributes.get("warm_start"):
+            cold = self.reference.gradients(self.reference.start[None])
+            first = max(first, np.linalg.norm(cold))
+        evidence = f"‖∇f‖ fell from {first:.3g} to {self.norms[-1]:.3g}, with tol = {tolerance:g}"
+        reached = self.norms[-1] <= tolerance * first + self.norm_slack[-1]
+        fault = None if reached else f"the run says that it converged, but {evidence}"
+        return judged("convergence", fault, evidence)
