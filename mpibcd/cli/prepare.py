@@ -1,15 +1,8 @@
 """`mpibcd prepare`: convert a data file to HDF5 that ranks read in parts."""
 
 import argparse
-import os
-import sys
-from typing import TYPE_CHECKING
 
 from mpibcd.cli.reading import add_read_arguments, read_options
-from mpibcd.data.memory import in_units
-
-if TYPE_CHECKING:
-    from mpibcd.data.info import DataInfo
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,23 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_read_arguments(parser)
 
 
-def summary(path: str, info: "DataInfo", test_rows: int, dtype: str) -> str:
-    """What a prepared file holds."""
-    facts = [f"{info.rows:,} rows × {info.features:,} features"]
-    facts += [f"{test_rows:,} test rows"] if test_rows else []
-    facts += [f"{'sparse' if info.sparse else 'dense'} {dtype}"]
-    facts += ["normalised"] if info.normalization else []
-    facts += ["synthetic"] if info.synthetic else []
-    lines = [f"wrote {path}: {', '.join(facts)}, {in_units(os.path.getsize(path))}"]
-    if info.labels:
-        lines.append("labels: {} is negative, {} is positive".format(*info.labels.names))
-    if info.options.index_base == 0:
-        lines.append("features are numbered from 0")
-    return "\n".join([*lines, f"fingerprint: {info.fingerprint}"])
-
-
 def run(args: argparse.Namespace) -> int:
     from mpibcd.data.prepare import prepare
+    from mpibcd.data.script import announce
 
     made = prepare(
         args.source,
@@ -61,11 +40,5 @@ def run(args: argparse.Namespace) -> int:
         force=args.force,
         quiet=args.quiet,
     )
-    notes = list(made.notes)
-    if args.dtype is None and made.dtype == "float64" and os.path.getsize(args.output) > 10**9:
-        notes.append("--dtype float32 would make the file smaller and every update faster")
-    for note in notes:
-        print(f"mpibcd: note: {note}", file=sys.stderr)
-    if not args.quiet:
-        print(summary(args.output, made.info, made.test_rows, made.dtype))
+    announce(args.output, made, args.quiet)
     return 0

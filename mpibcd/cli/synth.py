@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mpibcd.cli.prepare import summary
+    from mpibcd.data.prepare import Prepared
+    from mpibcd.data.script import announce
     from mpibcd.data.synth import synthesize
 
     info = synthesize(
@@ -31,6 +32,5 @@ def run(args: argparse.Namespace) -> int:
         force=args.force,
         quiet=args.quiet,
     )
-    if not args.quiet:
-        print(summary(args.output, info, args.test_rows, args.dtype))
+    announce(args.output, Prepared(info, args.test_rows, args.dtype, ()), args.quiet)
     return 0

@@ -8,7 +8,7 @@ from mpibcd.data.options import ReadOptions
 from mpibcd.data.streams import quoted
 from mpibcd.errors import InputError
 
-_LABEL_NAMES = ("label", "labels", "target", "class", "y")
+LABEL_NAMES = ("label", "labels", "target", "class", "y")
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,12 @@ def assign_roles(
 
     # pandas and R write row numbers under an empty name.
     unnamed = {0} if names and names[0] in ("", "Unnamed: 0") else set()
-    if expected and count - len(unnamed) == expected.features:
-        if not (names and expected.names) or set(names) >= set(expected.names):
-            return Roles([at for at in range(count) if at not in unnamed], None, None, "")
+    if (
+        expected
+        and count - len(unnamed) == expected.features
+        and (not names or set(names) >= set(expected.names or ()))
+    ):
+        return Roles([at for at in range(count) if at not in unnamed], None, None, "")
     ignored = {find("--ignore-columns", column) for column in options.ignore_columns or ()}
     weight = find("--weight-column", options.weight_column)
     free = [at for at in range(count) if at not in {*ignored, *unnamed, weight}]
@@ -75,7 +78,7 @@ def assign_roles(
         label = find("--label-column", options.label_column)
         if label is None:
             named = [
-                at for word in _LABEL_NAMES for at in free if names and names[at].lower() == word
+                at for word in LABEL_NAMES for at in free if names and names[at].lower() == word
             ]
             label = (named or free)[0]
         if label in {*ignored, weight}:

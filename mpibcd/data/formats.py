@@ -62,6 +62,7 @@ def seekable(stream: Stream, scratch: str | None, files: ExitStack) -> IO[bytes]
 def _open_text(stream: Stream, options: ReadOptions, expected: Expected | None) -> Reader:
     # Imported here, as they load Numba.
     from mpibcd.data.libsvm import LibsvmReader
+    from mpibcd.data.table import TableReader
 
     name = stream.path
     for pattern, what in _UNSUPPORTED.items():
@@ -81,8 +82,6 @@ def _open_text(stream: Stream, options: ReadOptions, expected: Expected | None) 
     tabular = options.delimiter and "csv"
     if (options.format or tabular or _text_format(head[content.start() :])) == "libsvm":
         return LibsvmReader(name, options, itertools.chain([head], blocks))
-    from mpibcd.data.table import TableReader
-
     return TableReader(name, options, head, blocks, expected)
 
 

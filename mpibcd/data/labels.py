@@ -15,7 +15,7 @@ from mpibcd.errors import InputError
 Where = Callable[[int], str]
 
 MOST_CLASSES = 10_000
-_MISSING = {"", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL"}
+MISSING = {"", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL"}
 _REGRESSION = "numeric targets need --problem least-squares (--regression in prepare)"
 
 
@@ -57,7 +57,7 @@ def _usable(label: Any, where: Where, index: int) -> str:
     """The spelling of a label that is neither missing nor infinite."""
     spelled = spelling(label)
     value = meaning(spelled)
-    if spelled in _MISSING:
+    if spelled in MISSING:
         raise InputError(f"{where(index)}: the label is missing ({quoted(spelled)})")
     if isinstance(value, float) and not math.isfinite(value):
         raise InputError(

@@ -1,6 +1,7 @@
 """Convert any supported file to a prepared HDF5 file, in memory that does not grow with it."""
 
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -45,7 +46,7 @@ def prepare(
     dtype: DTypeLike | None = None,
     force: bool = False,
     quiet: bool = True,
-    check: Any = None,
+    check: Callable[[Any], None] | None = None,
 ) -> Prepared:
     """Write `source`, and `test` or else the source's own test split, to `output`.
 
@@ -96,7 +97,10 @@ def prepare(
                 check(file)
             info = seal(file, path, replace(info, fingerprint=fingerprint))
     test_rows = sum(survey.rows for survey in surveys[1:])
-    return Prepared(info, test_rows, precision.name, _notes(surveys, info, normalize))
+    notes = _notes(surveys, info, normalize)
+    if dtype is None and precision == np.float64 and os.path.getsize(path) > 10**9:
+        notes += ("--dtype float32 would make the file smaller and every update faster",)
+    return Prepared(info, test_rows, precision.name, notes)
 
 
 def _start(survey: Survey, base: int | None) -> int:

@@ -24,7 +24,7 @@ SPARE_BYTES = 800
 _END, _TAB, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _COLON, _E = b'\n\t "#+-.0:e'
 _Q, _I, _D = b"qid"
 _POWERS = np.array([float(10**power) for power in range(23)])
-_strtod = types.ExternalFunction("strtod", types.float64(types.uintp, types.uintp))
+_strtod: Any = types.ExternalFunction("strtod", types.float64(types.uintp, types.uintp))
 
 # Without the runtime there is no reference counting on the arrays passed between these functions.
 _scanner = kernel(_nrt=False)
@@ -43,12 +43,12 @@ def _is_digit(byte: int) -> bool:
 
 @_inlined
 def _is_blank(byte: int) -> bool:
-    return byte == _SPACE or byte == _TAB or 11 <= byte <= 12
+    return byte == _SPACE or (_TAB <= byte <= 12 and byte != _END)
 
 
 @_inlined
 def _ends_token(byte: int) -> bool:
-    return _is_blank(byte) or byte == _END or byte == _HASH  # noqa: SIM109
+    return _is_blank(byte) | (byte == _END) | (byte == _HASH)
 
 
 @_scanner
@@ -187,7 +187,7 @@ def _past_blanks(text: Any, at: int, delimiter: int) -> int:
 
 @_inlined
 def _ends_field(byte: int, delimiter: int) -> bool:
-    return byte == delimiter or byte == _END or (delimiter == _SPACE and byte == _TAB)
+    return (byte == delimiter) | (byte == _END) | (delimiter == _SPACE and byte == _TAB)
 
 
 @_scanner

@@ -175,7 +175,7 @@ def _stored_size(reader: ArrayReader) -> tuple[int, int, NDArray[np.int64] | Non
 
 
 def _plan(
-    reader: Reader, ranks: int, dtype: DTypeLike | None, intercept: bool, scratch: str | None
+    reader: Reader, team: Team, dtype: DTypeLike | None, intercept: bool, scratch: str | None
 ) -> tuple[_Plan, Survey | None]:
     """Look through the data, on one rank."""
     labelling, survey, base = Labelling(reader), None, None
@@ -184,7 +184,9 @@ def _plan(
         own = reader.matrix.dtype
         labelling.add(reader.labels(slice(0, rows)), lambda at: reader.place(at + 1))
     else:
-        survey = Survey(reader, labelling=labelling, scratch=scratch)
+        survey = Survey(
+            reader, labelling=labelling, scratch=scratch, progress=lambda *_: team.show_life()
+        )
         base = index_base(reader.options.index_base, survey)
         counts = survey.column_counts(base or 0)
         rows, features, own = survey.rows, len(counts), survey.dtype
@@ -192,7 +194,7 @@ def _plan(
     info = training_info(reader, rows, features, counts is not None, labelling.mapping(), base)
     if intercept and counts is not None:
         counts = np.append(counts, rows)
-    blocks = block_offsets(features + intercept, ranks, counts)
+    blocks = block_offsets(features + intercept, team.size, counts)
     nonzeros = None if counts is None else tuple(np.add.reduceat(counts, blocks[:-1]).tolist())
     plan = _Plan(reader.name, info, chosen_dtype(dtype, own), blocks, nonzeros, survey is None)
     return plan, survey
@@ -207,6 +209,7 @@ def _read_own(reader: Any, plan: _Plan, team: Team) -> tuple[_Block, Any, Any]:
     block = _Block(plan, team, matrix.array if in_memory else None)
     for piece in matrix.pieces(block.first, block.last):
         block.add(piece)
+        team.show_life()
     targets = to_targets(
         reader.labels(everything), plan.info.labels, lambda at: reader.place(at + 1)
     )
@@ -261,7 +264,7 @@ def load_share(
         with _together(team):
             if team.rank == 0:
                 reader = files.enter_context(open_reader(data, options, scratch=folder))
-                plan, survey = _plan(reader, team.size, dtype, intercept, folder)
+                plan, survey = _plan(reader, team, dtype, intercept, folder)
         plan = team.broadcast(plan)
         if plan.direct:
             with _together(team):

@@ -72,8 +72,8 @@ class SparseModel:
         """`count` rows."""
         features, nonzeros = len(self._columns), self.entries_a_row
         # Sorted draws from Zipf's law, each moved up by its position, which makes them distinct.
-        ranks = (features - nonzeros + 2.0) ** random.random((count, nonzeros)) - 1
-        ranks = np.sort(np.minimum(ranks.astype(np.int64), features - nonzeros), axis=1)
+        draws = (features - nonzeros + 2.0) ** random.random((count, nonzeros)) - 1
+        ranks = np.sort(np.minimum(draws.astype(np.int64), features - nonzeros), axis=1)
         columns = np.sort(self._columns[ranks + np.arange(nonzeros)], axis=1)
         values = random.lognormal(0, 0.5, (count, nonzeros))
         values /= np.linalg.norm(values, axis=1, keepdims=True)

@@ -1,0 +1,185 @@
+"""How a table is written: its delimiter, what precedes its rows, and its decimal mark."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mpibcd.data.columns import LABEL_NAMES
+from mpibcd.data.labels import MISSING
+from mpibcd.data.options import ReadOptions
+from mpibcd.data.streams import decode
+from mpibcd.errors import InputError
+
+_DELIMITERS = "\t;|, "
+_SPELLED = {"tab": "\t", "\\t": "\t", "space": " "}
+_TRUTH = {"true": 1.0, "false": 0.0}
+#: Numbers under each decimal mark, with the thousands separators that go with it.
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)"
+        r"([eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+#: A `#` that starts a comment, and not a spreadsheet's error value.
+_COMMENT = re.compile(r"(^|\s+)#(?!N/A|NV|DIV/0|VALUE|REF|NAME|NUM|NULL)[^\"]*$|^\s*# .*")
+
+
+def read_number(field: str, mark: str) -> float | None:
+    """The number that `field` spells with the decimal mark `mark`, if it spells one."""
+    if _NUMBERS[mark].fullmatch(field):
+        return float(re.sub(rf"[^-+\deE{mark}]", "", field).replace(",", "."))
+    return _TRUTH.get(field.lower())
+
+
+def is_number(field: str) -> bool:
+    """Whether `field` is a number under either decimal mark."""
+    spelled = any(pattern.fullmatch(field) for pattern in _NUMBERS.values())
+    return (spelled and not field.endswith(",")) or field.lower() in _TRUTH
+
+
+def is_non_finite(field: str) -> bool:
+    """Whether `field` spells NaN or infinity."""
+    return field.lower().lstrip("+-") in ("nan", "inf", "infinity")
+
+
+def split_fields(line: str, delimiter: str) -> list[str]:
+    """The trimmed fields of a line, without a comment or the empty fields at its end."""
+    if "#" in line:
+        line = _COMMENT.sub("", line)
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        fields = line.split(delimiter)
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def lines_of(block: bytes, start: int = 0) -> Iterator[tuple[str, int]]:
+    """Each line from the offset `start`, with the offset of the next."""
+    while start < len(block):
+        end = block.index(b"\n", start)
+        yield decode(block[start:end]), end + 1
+        start = end + 1
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The form of a table."""
+
+    delimiter: str
+    #: Fields in a row.
+    count: int
+    #: Empty without a header.
+    names: tuple[str, ...]
+    #: The offset of the first row, and the lines before it.
+    start: int
+    skipped: int
+
+
+def _choose_delimiter(lines: list[str]) -> str:
+    """The delimiter under which the most fields are numbers."""
+
+    def score(delimiter: str) -> tuple[float, int]:
+        rows = [split_fields(line[:400], delimiter) for line in lines]
+        rows = [row for row in rows if len(row) > 1]
+        return sum(sum(map(is_number, row)) / len(row) for row in rows), len(rows)
+
+    return max(_DELIMITERS, key=score)
+
+
+def _counts_up(fields: list[str]) -> bool:
+    """Whether the fields are 0, 1, 2, … or 1, 2, 3, …, which is how unnamed columns are saved."""
+    return any(fields == [str(first + at) for at in range(len(fields))] for first in (0, 1))
+
+
+def _is_heading(row: list[str], count: int, below: list[list[str]]) -> bool:
+    """Whether a row at the top is a title or a header. In doubt it is data, and so is checked."""
+    numbers = [field for field in row if is_number(field)]
+    words = [
+        (at, field)
+        for at, field in enumerate(row)
+        if not (is_number(field) or is_non_finite(field) or field in MISSING)
+    ]
+    if not words:
+        return len(row) > 2 and not row[0] and _counts_up(row[1:])
+    if any(field.lower() in LABEL_NAMES for _, field in words):
+        return True
+    if len(numbers) > len(row) / 2 or (len(row) == count and is_number(row[0])):
+        return False
+    if len(row) != count:
+        return not any(row[0] == other[0] for other in below if len(other) == count)
+    full = [other for other in below if len(other) == count]
+    over_numbers = [
+        at for at, _ in words if 2 * sum(is_number(other[at]) for other in full) > len(full)
+    ]
+    return not numbers or len(over_numbers) > len(numbers)
+
+
+def _refuse_numbered_header(name: str, rows: list[list[str]]) -> None:
+    first = rows[0]
+    fractions = any(not field.lstrip("+-").isdigit() for row in rows[1:5] for field in row[1:-1])
+    if len(first) > 3 and first[0] == "0" and _counts_up(first) and (fractions or len(first) > 7):
+        raise InputError(
+            f"{name}: the first row, 0, 1, 2, …, may be a header or data; say which with --header "
+            "or --no-header"
+        )
+
+
+def _names(headings: list[list[str]], count: int, data: list[list[str]]) -> list[str]:
+    """The header among the rows above the data; empty if they are all titles."""
+    fitting = [row for row in headings if len(row) == count]
+    labelled = [row for row in fitting if any(field.lower() in LABEL_NAMES for field in row)]
+    if fitting:
+        return (labelled or fitting)[-1]
+    last = headings[-1] if headings else []
+    if len(last) == count - 1 > 1 and len({row[0] for row in data}) == len(data) > 2:
+        return ["", *last]  # R gives the column of row names no field in the header.
+    return last if len(last) > 1 and any(field.lower() in LABEL_NAMES for field in last) else []
+
+
+def sniff(name: str, head: bytes, options: ReadOptions) -> Dialect:
+    """The dialect of the table whose first lines are `head`."""
+    delimiter = _SPELLED.get(options.delimiter or "", options.delimiter)
+    # Each entry: the text, its offset and the lines before it.
+    sample: list[tuple[str, int, int]] = []
+    comment, start = "", 0
+    for before, (line, end) in enumerate(lines_of(head)):
+        if declared := re.fullmatch(r'"?sep=(.)"?[\s,;]*', line):
+            delimiter = delimiter or declared[1]
+        elif split_fields(line[:400].strip('\t;|, "'), ","):
+            sample.append((line, start, before))
+        elif not sample and line.startswith("#"):
+            comment = line.lstrip("# ")
+        start = end
+        if len(sample) >= 100 or (len(sample) >= 12 and end > sample[0][1] + 100_000):
+            break
+    delimiter = delimiter or _choose_delimiter([line for line, _, _ in sample])
+    sample = [entry for entry in sample if split_fields(entry[0], delimiter)]
+    rows = [split_fields(line, delimiter) for line, _, _ in sample]
+    numeric = [row for row in rows if 2 * sum(map(is_number, row[:20])) >= len(row[:20])] or rows
+    widths = Counter(map(len, numeric))
+    count = max(widths, key=lambda width: (widths[width], width), default=0)
+    top = 0
+    if options.header is not False:
+        while top < len(rows) and _is_heading(rows[top], count, rows[top + 1 :]):
+            top += 1
+    names = _names(rows[:top], count, rows[top:])
+    if options.header and not names and top < len(rows):
+        names, top = rows[top], top + 1
+    if top >= len(rows):
+        raise InputError(f"{name} is empty: it has no rows of numbers")
+    if options.header is None and not names:
+        _refuse_numbered_header(name, rows[top:])
+        # NumPy's savetxt writes the header as a comment.
+        commented = split_fields(comment, delimiter)
+        if len(commented) == count and any(field.lower() in LABEL_NAMES for field in commented):
+            names = commented
+    return Dialect(delimiter, len(names) or count, tuple(names), *sample[top][1:])
