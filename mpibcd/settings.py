@@ -20,6 +20,11 @@ def _setting(default: Any, kind: type, text: str, **rules: Any) -> Any:
     return field(default=default, metadata={"kind": kind, "help": text, **rules})
 
 
+def _injected(default: Any, kind: type, text: str, **rules: Any) -> Any:
+    """A delay that only real ranks can have."""
+    return _setting(default, kind, text, injected=True, **rules)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """What to minimise and how. `None` leaves the choice to the solver."""
@@ -69,14 +74,14 @@ class Settings:
     hang_timeout: float = _setting(
         600.0, float, "end the job after this long a wait", above=0, free=True, metavar="SECONDS"
     )
-    delay_messages: bool = _setting(False, bool, "inject message delays of up to B - 1 ticks")
-    skip_ticks: bool = _setting(False, bool, "inject gaps of 1 to B ticks between updates")
-    slow_rank: int | None = _setting(None, int, "slow this rank down", least=0, metavar="RANK")
-    slow_factor: float = _setting(4.0, float, "how many times slower that rank is", least=1)
-    stall_chance: float = _setting(
+    delay_messages: bool = _injected(False, bool, "inject message delays of up to B - 1 ticks")
+    skip_ticks: bool = _injected(False, bool, "inject gaps of 1 to B ticks between updates")
+    slow_rank: int | None = _injected(None, int, "slow this rank down", least=0, metavar="RANK")
+    slow_factor: float = _injected(4.0, float, "how many times slower that rank is", least=1)
+    stall_chance: float = _injected(
         0.0, float, "the chance that a rank stalls after an update", least=0, below=1
     )
-    stall_seconds: float = _setting(0.01, float, "the mean length of a stall", above=0)
+    stall_seconds: float = _injected(0.01, float, "the mean length of a stall", above=0)
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -125,7 +130,7 @@ def _checked(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
     if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
         wanted = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
         raise InputError(f"{name} must be {wanted.get(kind, 'a table')}, not {value!r}")
-    value = dict(value) if kind is Mapping else kind(value)
+    value = (dict if kind is Mapping else kind)(value)
     if kind is float and not math.isfinite(value):
         raise InputError(f"{name} must be finite, not {value}")
     if "choices" in rules and value not in rules["choices"]:

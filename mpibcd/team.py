@@ -1,10 +1,13 @@
 """The collective operations the solver needs, and their meaning for a single process.
 
 `mpibcd.exchange.mpi.MpiTeam` gives the same methods over a communicator. Code written against
-`Team` needs no MPI library. Every method is collective.
+`Team` needs no MPI library. Methods are collective unless they say otherwise.
 """
 
-from collections.abc import Iterator, Sequence
+import math
+import socket
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -24,6 +27,37 @@ class Team:
     ranks_on_host = 1
     #: Seconds spent waiting for other ranks.
     waited = 0.0
+    #: Whether this host has more ranks than cores.
+    crowded = False
+    #: Seconds of waiting after which the other ranks must show that they are alive.
+    hang_timeout = math.inf
+    hosts: Sequence[str] = (socket.gethostname(),)
+    library = ""
+    _notes: tuple[object, ...] = ()
+
+    def close(self) -> None:
+        """Release what the team holds."""
+
+    def wait(self, ready: Callable[[], object]) -> None:
+        """Not collective: call `ready` until it returns something true."""
+        while not ready():
+            time.sleep(0)
+
+    def show_life(self) -> None:
+        """Not collective: answer any rank that asks whether this one hangs."""
+
+    def post(self, rank: int, note: object) -> None:
+        """Not collective: send a picklable `note` to `rank` without waiting."""
+        self._notes += (note,)
+
+    def collect(self) -> list[Any]:
+        """Not collective: the notes that have arrived."""
+        notes, self._notes = self._notes, ()
+        return list(notes)
+
+    def start_sum(self, array: NDArray[Any]) -> Callable[[], bool]:
+        """Begin `sum`, and return the test of whether it has finished."""
+        return lambda: True
 
     def allgather(self, value: T) -> list[T]:
         """Every rank's picklable `value`, in rank order."""

@@ -14,6 +14,7 @@ from typing import NoReturn
 
 from mpibcd import __version__
 from mpibcd.errors import EXIT_BAD_INPUT, EXIT_FAILED, MpibcdError
+from mpibcd.exchange.launch import launcher_rank
 
 COMMANDS = {
     "prepare": "convert a data file to HDF5 that ranks read in parts",
@@ -31,14 +32,9 @@ COMMANDS = {
 }
 
 
-def _speaks() -> bool:
-    """Whether this process reports errors that every rank of a launched job runs into."""
-    return all(os.environ.get(name, "0") == "0" for name in ("PMI_RANK", "PMIX_RANK"))
-
-
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        if _speaks():
+        if launcher_rank() == 0:
             print(f"{self.prog}: error: {message} (see {self.prog} --help)", file=sys.stderr)
         sys.exit(EXIT_BAD_INPUT)
 
@@ -62,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
     except (MpibcdError, OSError) as error:
-        if _speaks() or not getattr(error, "on_every_rank", False):
+        if launcher_rank() == 0 or not getattr(error, "on_every_rank", False):
             print(f"mpibcd: error: {error}", file=sys.stderr)
         return getattr(error, "exit_code", EXIT_FAILED)
     except KeyboardInterrupt:

@@ -1,4 +1,4 @@
-"""A block of columns, dense or sparse, and the three products a solver takes with it."""
+"""A block of columns, dense or sparse, and the products a solver takes with it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -76,6 +76,18 @@ class Columns:
         code, targets, weights = loss
         self._run(poll, code, self._x, others, targets, weights, out, gradient)
         return gradient
+
+    def squares(self, weights: Vector) -> tuple[Vector, Vector]:
+        """The rows' squared lengths, and the diagonal of Zᵀ·diag(weights)·Z."""
+        by_row, by_column = np.zeros(self.rows), np.zeros(self.width)
+        kernel = kernels.sparse_squares if self.sparse else kernels.dense_squares
+        kernel(self._layout, weights, self._none, by_row, by_column)
+        return by_row, by_column
+
+    def dense_rows(self, rows: slice | Array) -> Array:
+        """The given rows as a contiguous array, which may share the matrix's memory."""
+        chosen = self.matrix[rows]
+        return chosen.toarray() if self.sparse else np.ascontiguousarray(chosen)
 
     def _padded(self, length: int) -> Array:
         """Zeros that start on a vector boundary and run a whole vector past `length`."""

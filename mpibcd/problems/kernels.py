@@ -18,6 +18,7 @@ from mpibcd.problems.simd import (
     VECTOR_BYTES,
     load,
     multiply_add,
+    pointer_to,
     power_of_two,
     prefetch,
     spread,
@@ -31,7 +32,7 @@ Array = NDArray[Any]
 LOGISTIC, SQUARED, GIVEN = range(3)
 
 _TILE_BYTES = 16384  # two tiles stay in the first-level cache when rows are short
-_PREFETCH_BYTES = 4096
+_PREFETCH_BYTES = 8192
 TILE_ROWS = 512  # the most rows summed in the data's precision before moving to float64
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06
@@ -148,7 +149,7 @@ def dense_sweep(
     base, stride, width = matrix
     row_bytes = width * x.itemsize
     whole = row_bytes - row_bytes % VECTOR_BYTES
-    tile = min(max(_TILE_BYTES // row_bytes // 16, 1) * 16, TILE_ROWS)
+    tile = min(max(_TILE_BYTES // row_bytes // 4, 1) * 4, TILE_ROWS)
     ahead = stride * 4 * max(_PREFETCH_BYTES // (4 * row_bytes), 1)
     own, slopes, partial = scratch
     into = np.intp(partial.ctypes.data)
@@ -222,7 +223,9 @@ def sparse_sweep(
         count = min(tile, stop - first)
         if x.size:
             for k in range(count):
-                own[k] = _row_product(indices, values, offsets[first + k], offsets[first + k + 1], x)
+                own[k] = _row_product(
+                    indices, values, offsets[first + k], offsets[first + k + 1], x
+                )
                 margins[first + k] = own[k]
         if gradient.size:
             _derivatives(loss, first, count, own, others, targets, weights, slopes)
@@ -247,3 +250,34 @@ def logistic_along(
         wrong = _sigmoid(-targets[k] * (margins[k] + distance * direction[k]))
         slopes[k] = -weights[k] * targets[k] * wrong
         curvatures[k] = weights[k] * wrong * (1.0 - wrong)
+
+
+@kernel(fastmath=_FUSED | {"reassoc"}, _nrt=False)
+def dense_squares(
+    matrix: tuple[int, int, int], weights: Array, like: Array, by_row: Array, by_column: Array
+) -> None:
+    """Each row's sum of squares, and each column's sum of squares weighted by row."""
+    base, stride, width = matrix
+    for k in range(by_row.size):
+        row = pointer_to(base + stride * k, like)
+        for at in range(0, width * like.itemsize, VECTOR_BYTES):
+            prefetch(base + stride * (k + 4) + at)
+        weight, length = weights[k], 0.0
+        for column in range(width):
+            square = np.float64(row[column]) * np.float64(row[column])
+            length += square
+            by_column[column] += weight * square
+        by_row[k] = length
+
+
+@_bare
+def sparse_squares(
+    matrix: tuple[Array, Array, Array], weights: Array, like: Array, by_row: Array, by_column: Array
+) -> None:
+    """`dense_squares` for a CSR matrix."""
+    offsets, indices, values = matrix
+    for k in range(by_row.size):
+        for entry in range(offsets[k], offsets[k + 1]):
+            square = np.float64(values[entry]) * np.float64(values[entry])
+            by_row[k] += square
+            by_column[indices[entry]] += weights[k] * square

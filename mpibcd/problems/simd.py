@@ -8,12 +8,13 @@ array of the wanted precision.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 VECTOR_BYTES = 64
 _INT = ir.IntType(32)
+intrinsic: Any = extending.intrinsic  # its stubs do not know that callers omit `typing`
 
 
 class Lanes(types.Type):
@@ -129,3 +130,13 @@ def power_of_two(typing: Any, exponent: Any) -> Any:
         return builder.bitcast(builder.shl(biased, long(52)), ir.DoubleType())
 
     return types.float64(types.int32), build
+
+
+@intrinsic
+def pointer_to(typing: Any, address: Any, like: Any) -> Any:
+    """`address` as a pointer that can be indexed."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(like.dtype)(types.intp, like), build

@@ -1,0 +1,56 @@
+"""Seeded delays, injected on a real rank."""
+
+import time
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from mpibcd.exchange.clock import Stamped
+from mpibcd.problems.columns import Poll
+from mpibcd.settings import Settings
+
+#: A slow rank treats shorter updates as this long, or Python's overhead would hide the slowdown.
+_SHORTEST_UPDATE = 2.5e-4
+_NAP = 5e-4
+
+
+class Delays:
+    """The delays of one rank from `tick` on. The draws are seeded; real timing is not."""
+
+    def __init__(self, settings: Settings, rank: int, tick: int) -> None:
+        self._settings = settings
+        self._slow = settings.slow_rank == rank
+        streams = np.random.default_rng([settings.seed, rank, tick]).spawn(3)
+        self._skips, self._links, self._stalls = streams
+        self._due: dict[int, tuple[int, int]] = {}
+
+    def skip(self) -> int:
+        """How many ticks to pass over before the next update."""
+        settings = self._settings
+        return int(self._skips.integers(settings.staleness)) if settings.skip_ticks else 0
+
+    def withheld(self, held: Mapping[int, Stamped | None], tick: int) -> Collection[int]:
+        """The peers whose news is still on its way at `tick`, given their messages in use."""
+        if not self._settings.delay_messages:
+            return ()
+        for peer, message in held.items():
+            if message and self._due.get(peer, (-1, 0))[0] != message.last:
+                delay = int(self._links.integers(self._settings.staleness))
+                self._due[peer] = (message.last, message.last + delay)
+        return {peer for peer, (_, due) in self._due.items() if tick <= due}
+
+    def slow_down(self, seconds: float, poll: Poll) -> None:
+        """On the slow rank, stretch work that took `seconds`. Messages move meanwhile."""
+        if self._slow:
+            extra = (self._settings.slow_factor - 1) * max(seconds, _SHORTEST_UPDATE)
+            end = time.perf_counter() + extra
+            while (left := end - time.perf_counter()) > 0:
+                time.sleep(min(left, _NAP))
+                if poll:
+                    poll()
+
+    def stall(self) -> None:
+        """Now and then, freeze for an exponentially distributed time."""
+        settings = self._settings
+        if settings.stall_chance and self._stalls.random() < settings.stall_chance:
+            time.sleep(self._stalls.exponential(settings.stall_seconds))

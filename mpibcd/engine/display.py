@@ -1,0 +1,123 @@
+"""What a solve says while it runs and when it ends."""
+
+import shutil
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from mpibcd.engine.stopping import Reading
+from mpibcd.runfile.log import Segment
+from mpibcd.runfile.progress import write_progress
+from mpibcd.runfile.writer import Ending
+
+_COVERAGE = {
+    "theorem": "covered by Theorem 1",
+    "descent": "covered by the descent bound only",
+    "neither": "covered by neither Theorem 1 nor the descent bound",
+}
+
+
+def shortfall(ending: Ending) -> str | None:
+    """What to warn of in a run that did not converge."""
+    run = ending.attributes
+    reason, tick = run["stop_reason"], run["ticks"]
+    relative = ending.solution["gradient_norm"] / (run["start_gradient_norm"] or 1.0)
+    missed = f"the relative gradient norm is {relative:.2g} and the tolerance {run['tol']:g}"
+    if reason == "diverged":
+        return (
+            f"diverged at tick {tick}: f went from {run['start_objective']:.6g} to "
+            f"{ending.solution['objective']:.6g} with step {run['step']:.3g}. "
+            "Lower --step or --staleness"
+        )
+    if reason == "max_ticks" and run["tol"]:
+        return f"not converged after {tick} ticks: {missed}. Raise --max-ticks and --resume"
+    if reason == "stalled":
+        remedy = " or use --dtype float64" if run["dtype"] == "float32" else ""
+        return f"not converged, as rounding has ended progress: {missed}. Raise --tol{remedy}"
+    if reason in ("interrupted", "time_limit"):
+        return f"stopped at tick {tick} ({reason}). Repeat the command with --resume"
+    return None
+
+
+class Display:
+    """A live line on a terminal, or plain lines at growing intervals in a log."""
+
+    def __init__(self, output: Path | None, verbose: bool) -> None:
+        self._output, self._verbose = output, verbose
+        self._live = sys.stdout.isatty()
+        self._began = self._next_file = time.perf_counter()
+        self._next_line = self._began
+        self._drawn = False
+        self._updates: Counter[int] = Counter()
+        self._oldest = self._ages = self._reads = 0
+
+    def say(self, text: str) -> None:
+        """Print a line of its own."""
+        if self._verbose:
+            print("\r\x1b[K" * self._drawn + text, flush=True)
+            self._drawn = False
+
+    def count(self, rank: int, log: Segment) -> None:
+        """Add updates to the tally of staleness."""
+        ages = log["tick"][:, None] - log["tau"]
+        self._updates[rank] += len(ages)
+        self._oldest = max(self._oldest, int(ages.max(initial=0)))
+        self._ages += int(ages.sum())
+        self._reads += ages.size - len(ages)
+
+    def progress(self, reading: Reading, origin: Reading, seconds: float) -> None:
+        """Show `reading`, if it is time to."""
+        now, relative = time.perf_counter(), reading.gradient_norm / (origin.gradient_norm or 1.0)
+        if self._output and now >= self._next_file:
+            self._next_file = now + 1
+            fields = {**vars(reading), "seconds": seconds, "relative_gradient": relative}
+            write_progress(self._output, fields)
+        if not self._verbose or now < self._next_line:
+            return
+        line = (
+            f"tick {reading.tick:>8}  {seconds:8.1f} s  objective {reading.objective:.12g}  "
+            f"relative gradient {relative:.2e}"
+        )
+        if self._live:
+            self._next_line, self._drawn = now + 0.1, True
+            print(f"\r\x1b[K{line[: shutil.get_terminal_size().columns - 1]}", end="", flush=True)
+        else:
+            self._next_line = now + min(max((now - self._began) / 4, 1), 60)
+            self.say(line)
+
+    def summary(self, ending: Ending) -> None:
+        """The stop reason, the result, the staleness seen and where the time went."""
+        run, solution = ending.attributes, ending.solution
+        relative = solution["gradient_norm"] / (run["start_gradient_norm"] or 1.0)
+        updates = [self._updates[rank] for rank in range(run["ranks"])]
+        lines = {
+            "stop reason": f"{run['stop_reason']} at tick {run['ticks']} after "
+            f"{run['seconds']:.2f} s ({run['setup_seconds']:.2f} s of set-up)",
+            "objective": f"{solution['objective']:.12g}",
+            "gradient norm": f"{solution['gradient_norm']:.3g} ({relative:.3g} of the start's)",
+            "step": f"{run['step']:.3g}, {_COVERAGE[run['coverage']]}",
+            "staleness": f"mean {self._ages / max(self._reads, 1):.2f}, most {self._oldest}, "
+            f"B = {run['staleness']}",
+            "updates a rank": f"{min(updates)} to {max(updates)}",
+        }
+        if run["method"] != "gradient":
+            lines["step"] = f"chosen by {run['method']}, which is outside Theorem 1"
+        if ending.test:
+            lines["test split"] = ", ".join(
+                f"{name.replace('_', '-')} {value:.6g}" for name, value in ending.test.items()
+            )
+        if self._output:
+            lines["run file"] = str(self._output)
+        for name, text in lines.items():
+            self.say(f"{name:<16}{text}")
+        self.say(f"{'seconds a rank':<16}{'least':>9}{'mean':>9}{'most':>9}  imbalance (most/mean)")
+        for name in ("compute", "wait", "monitor", "io"):
+            spent = np.array([rank.get(f"{name}_seconds", 0.0) for rank in ending.ranks])
+            imbalance = spent.max() / spent.mean() if spent.any() else 1.0
+            self.say(
+                f"  {name.replace('io', 'I/O'):<14}"
+                f"{spent.min():9.3f}{spent.mean():9.3f}{spent.max():9.3f}{imbalance:11.2f}"
+            )

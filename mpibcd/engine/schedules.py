@@ -1,0 +1,88 @@
+"""Who updates at each tick, and with which delays, in the simulator."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from mpibcd.errors import InputError
+from mpibcd.problems.columns import Array
+from mpibcd.runfile.checkpoint import read_schedule
+
+SCHEDULES = ("messages", "updates", "worst")
+
+#: For one tick: each agent that updates, with its row of τ.
+Turn = list[tuple[int, Array]]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A number of agents and their schedule, which is one of `SCHEDULES` or `recorded`.
+
+    messages  every agent updates at every tick; each link delivers at gaps uniform on 1..B
+    updates   the same links, and gaps between an agent's updates uniform on 1..B
+    worst     every agent updates at every tick, with values B - 1 ticks old
+    recorded  the ticks and delays logged in the run at `recording`
+    """
+
+    agents: int = 20
+    schedule: str = "messages"
+    recording: Path | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.agents, bool) or not isinstance(self.agents, int) or self.agents < 1:
+            raise InputError(f"--agents must be a whole number from 1, not {self.agents!r}")
+        if self.schedule not in (*SCHEDULES, "recorded"):
+            raise InputError(
+                f"--schedule must be {', '.join(SCHEDULES)} or recorded, not {self.schedule!r}"
+            )
+        if (self.schedule == "recorded") != (self.recording is not None):
+            raise InputError("the recorded schedule and --replay RUN go together")
+
+    def turns(self, staleness: int, seed: int, start: int) -> Iterator[Turn]:
+        """The turns at ticks `start` + 1, `start` + 2, …, after all updated at `start`."""
+        if self.recording is not None:
+            return _recorded(self.recording, start)
+        if self.schedule == "worst":
+            return _worst(self.agents, staleness, start)
+        return _random(self.agents, staleness, self.schedule == "updates", seed, start)
+
+
+def _worst(agents: int, staleness: int, start: int) -> Iterator[Turn]:
+    for tick in count(start + 1):
+        taus = np.full((agents, agents), max(tick - staleness + 1, start))
+        np.fill_diagonal(taus, tick)
+        yield list(enumerate(taus))
+
+
+def _random(agents: int, staleness: int, skipping: bool, seed: int, start: int) -> Iterator[Turn]:
+    generator = np.random.default_rng([seed, start])
+
+    def gaps(*shape: int) -> Array:
+        return generator.integers(1, staleness, shape, endpoint=True)
+
+    taus = np.full((agents, agents), start)
+    deliveries = start + gaps(agents, agents)
+    updates = start + (gaps(agents) if skipping else np.ones(agents, np.int64))
+    for tick in count(start + 1):
+        arriving = deliveries == tick
+        taus[arriving] = tick
+        deliveries[arriving] += gaps(int(arriving.sum()))
+        np.fill_diagonal(taus, tick)
+        updating = np.flatnonzero(updates == tick)
+        updates[updating] += gaps(len(updating)) if skipping else 1
+        yield [(agent, taus[agent].copy()) for agent in updating.tolist()]
+
+
+def _recorded(path: Path, start: int) -> Iterator[Turn]:
+    logs = read_schedule(path).logs
+    rows = [int(np.searchsorted(ticks, start, side="right")) for ticks, _ in logs]
+    for tick in count(start + 1):
+        turn = []
+        for agent, (ticks, taus) in enumerate(logs):
+            if rows[agent] < len(ticks) and ticks[rows[agent]] == tick:
+                turn.append((agent, np.maximum(taus[rows[agent]], start)))
+                rows[agent] += 1
+        yield turn

@@ -1,0 +1,80 @@
+"""When a run has converged, diverged or stalled, judged on the true state alone."""
+
+import math
+from dataclasses import dataclass
+
+#: Without --tol, the estimated f - f* must also fall below this fraction of f(x₀) - f. The plain
+#: gradient norm says little about features whose scale is far below that of the others.
+_DEFAULT_GAP = 1e-10
+_STALLED_READINGS = 30
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The true state at a tick. `decrement` is the method's estimate of 2·(f - f*), or 0."""
+
+    tick: int
+    objective: float
+    gradient_norm: float
+    decrement: float = 0.0
+
+    @property
+    def finite(self) -> bool:
+        """Whether nothing has overflowed."""
+        return math.isfinite(self.objective) and math.isfinite(self.gradient_norm)
+
+
+class StopRule:
+    """Compares readings with `origin`, the reading at the problem's own start."""
+
+    def __init__(self, origin: Reading, tol: float | None, single: bool, staleness: int) -> None:
+        self.origin = origin
+        self.tol = tol if tol is not None else 1e-5 if single else 1e-6
+        #: The relative error of the objective.
+        self.noise = 1e-6 if single else 1e-13
+        self._watch_gap = tol is None
+        self._patience = max(10 * staleness, 200)
+        self._highest = origin.objective
+        self._last_low: int | None = None
+        self._best, self._since_best = origin, 0
+
+    def distance(self, reading: Reading) -> float:
+        """By how many factors of e the gradient must still shrink; at most 0 once converged."""
+        ratio = reading.gradient_norm / ((self.tol or 1e-8) * self.origin.gradient_norm + 1e-300)
+        if self._watch_gap and reading.decrement > 0:
+            fall = max(self.origin.objective - reading.objective, 1e-300)
+            ratio = max(ratio, math.sqrt(reading.decrement / fall / _DEFAULT_GAP))
+        return math.log(max(ratio, 1e-300)) if reading.finite else math.inf
+
+    def converged(self, reading: Reading) -> bool:
+        """‖∇f(x)‖ ≤ tol·‖∇f(x₀)‖, and by default a small estimated gap."""
+        return self.tol > 0 and self.distance(reading) <= 0
+
+    def ticks_left(self, earlier: Reading, later: Reading) -> float:
+        """The ticks from `later` to convergence, at the rate between the two."""
+        progress = self.distance(earlier) - self.distance(later)
+        if not progress > 0:
+            return math.inf
+        return self.distance(later) / progress * (later.tick - earlier.tick)
+
+    def diverged(self, reading: Reading) -> bool:
+        """Whether f has overflowed, grown a millionfold, or stayed above its start for long."""
+        if self._last_low is None:
+            self._highest = max(self._highest, reading.objective)  # a warm start may lie higher
+        rise = reading.objective - self._highest
+        scale = abs(self._highest) + self.origin.gradient_norm**2
+        if self._last_low is None or rise <= 1e-3 * abs(self._highest):
+            self._last_low = reading.tick
+        too_long = reading.tick - self._last_low >= self._patience
+        return not reading.finite or rise > 1e6 * scale or too_long
+
+    def stalled(self, reading: Reading) -> bool:
+        """Whether rounding has ended progress short of the tolerance."""
+        best = self._best
+        fell = best.objective - reading.objective > self.noise * abs(best.objective)
+        if fell or reading.gradient_norm < 0.9 * best.gradient_norm:
+            self._best, self._since_best = reading, 0
+        self._since_best += 1
+        near = reading.gradient_norm < 1e-3 * self.origin.gradient_norm
+        for_long = self._since_best > _STALLED_READINGS and reading.tick > 1.5 * self._best.tick
+        return self.tol > 0 and near and for_long

@@ -1,0 +1,146 @@
+"""A sampled Hessian of column-split data, and its Cholesky factor. Collective."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from mpibcd.errors import MpibcdError
+from mpibcd.methods.curvature import Split
+from mpibcd.problems.columns import Array
+from mpibcd.problems.linear import LinearShard
+from mpibcd.problems.objective import Vector
+from mpibcd.problems.variables import triangular
+
+_BATCH_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Factor:
+    """H ≈ D⁻¹·RᵀR·D⁻¹, with D = diag(`scale`) and R = `upper` in Fortran order."""
+
+    scale: Vector
+    upper: Array
+
+    def solve(self, vector: Vector) -> Vector:
+        """H⁻¹·vector."""
+        half = triangular("trsv", self.upper, self.scale * vector, transposed=True)
+        return self.scale * triangular("trsv", self.upper, half)
+
+    def whitener(self) -> Array:
+        """The upper triangular T = D·R⁻¹, for which TᵀHT = I. Overwrites the factor."""
+        inverse, _ = get_lapack_funcs("trtri", (self.upper,))(self.upper, overwrite_c=True)
+        inverse *= self.scale.astype(inverse.dtype)[:, None]
+        return inverse
+
+
+class WholeRows:
+    """Deals rows out in batches, so that each rank sees some of them with all their columns."""
+
+    def __init__(self, split: Split, count: int, dtype: np.dtype) -> None:
+        self.team, self.count = split.team, count
+        self.spans = [slice(*pair) for pair in pairwise(split.offsets)]
+        size = split.offsets[-1]
+        longest = max(_BATCH_BYTES // (size * dtype.itemsize), 1)
+        self.rounds = -(-count // (longest * self.team.size))
+        longest = count // max(self.rounds * self.team.size, 1) + 1
+        self._whole = np.empty((longest, size), dtype)
+        self._pieces = [np.empty((longest, s.stop - s.start), dtype) for s in self.spans]
+
+    def __iter__(self) -> Iterator[list[slice]]:
+        """For each round, the positions dealt to each rank."""
+        ranks, hands = self.team.size, self.rounds * self.team.size
+        for first in range(0, hands, ranks):
+            cuts = [(first + k) * self.count // hands for k in range(ranks + 1)]
+            yield [slice(*pair) for pair in pairwise(cuts)]
+
+    def gather(self, outgoing: list[Array]) -> Array:
+        """This rank's whole rows, given its columns of every rank's rows."""
+        own = outgoing[self.team.rank]
+        whole, pieces = self._whole[: len(own)], [piece[: len(own)] for piece in self._pieces]
+        self.team.swap(outgoing, pieces)
+        pieces[self.team.rank] = own
+        return np.concatenate(pieces, axis=1, out=whole)
+
+    def scatter(self, whole: Array, incoming: list[Array]) -> None:
+        """The reverse of `gather`."""
+        pieces = [piece[: len(whole)] for piece in self._pieces]
+        pieces[self.team.rank] = incoming[self.team.rank]
+        for piece, span in zip(pieces, self.spans, strict=True):
+            piece[:] = whole[:, span]
+        self.team.swap(pieces, incoming)
+
+
+def factor_hessian(
+    shard: LinearShard, split: Split, margins: Vector, count: int, seed: int
+) -> Factor:
+    """Factor the Hessian at `margins`, in the variables of the columns, from about `count` rows."""
+    curvatures = shard.loss.derivatives(margins)[1] / shard.rows
+    lengths, own_diagonal = shard.columns.squares(curvatures)
+    diagonal = split.join(own_diagonal)
+    transform = shard.variables.transform
+    root = None if transform is None else np.sqrt(shard.penalty)[:, None] * transform
+    penalty = shard.penalty if root is None else np.einsum("ij,ij->j", root, root)
+    scale = 1 / np.sqrt(np.where(diagonal + penalty > 0, diagonal + penalty, 1.0))
+
+    lengths = split.team.sum(lengths)
+    sample = _sample(curvatures * (lengths + lengths.mean()), count, seed)
+    rows, chances = split.team.broadcast(sample)
+    gram = _gram(shard, split, rows, np.sqrt(curvatures[rows] / chances), scale)
+
+    # A rare feature that the sample all but missed would look flat, and get a huge step.
+    exact, seen = diagonal * scale**2, gram.diagonal()
+    extra = np.where(seen < exact / 2, exact - seen, 0.0)
+    if root is None:
+        extra += penalty * scale**2
+    else:
+        root = (root * scale).astype(gram.dtype, order="F")
+        gram = get_blas_funcs("syrk", (gram,))(1, root, 1, gram, trans=1, overwrite_c=True)
+    return Factor(scale, _cholesky(gram, extra))
+
+
+def _sample(importance: Vector, count: int, seed: int) -> tuple[Array, Vector]:
+    """About `count` rows, each with its chance of being drawn, which follows `importance`."""
+    chances = (importance > 0).astype(np.float64)
+    if chances.sum() > count:
+        chances = importance * (count / importance.sum())
+        for _ in range(4):  # pass on what the certain rows cannot use
+            certain = chances >= 1
+            rest = chances[~certain].sum()
+            if not certain.any() or rest <= 0:
+                break
+            chances = np.where(certain, 1.0, chances * ((count - certain.sum()) / rest))
+    rows = np.flatnonzero(np.random.default_rng(seed).random(len(chances)) < chances)
+    return rows, np.minimum(chances[rows], 1.0)
+
+
+def _gram(shard: LinearShard, split: Split, rows: Array, weights: Vector, scale: Vector) -> Array:
+    """The upper triangle of AᵀA, for A = diag(weights)·Z[rows]·diag(scale)."""
+    gram = np.zeros((shard.size, shard.size), shard.dtype, order="F")
+    syrk = get_blas_funcs("syrk", (gram,))
+    weights, scale = weights.astype(shard.dtype), scale.astype(shard.dtype)
+    dealer = WholeRows(split, len(rows), shard.dtype)
+    for hands in dealer:
+        whole = dealer.gather([shard.columns.dense_rows(rows[hand]) for hand in hands])
+        if len(whole):
+            whole *= weights[hands[split.team.rank], None]
+            whole *= scale
+            gram = syrk(1, whole.T, 1, gram, overwrite_c=True)
+    split.team.sum(gram.T)
+    return gram
+
+
+def _cholesky(gram: Array, extra: Vector) -> Array:
+    """Factor `gram + diag(extra)`, with the least ridge that outweighs its rounding errors."""
+    potrf = get_lapack_funcs("potrf", (gram,))
+    diagonal = gram.diagonal() + extra
+    ridge = 1e-5 if gram.dtype == np.float32 else 1e-10
+    while ridge < 1e3:
+        np.fill_diagonal(gram, diagonal + ridge)
+        upper, failed = potrf(gram)
+        if not failed and np.isfinite(upper.diagonal()).all():
+            return upper
+        ridge *= 10
+    raise MpibcdError("the Hessian overflowed: rescale the features, or use --dtype float64")

@@ -1,0 +1,98 @@
+"""The preconditioned L-BFGS direction and the line searches of `lockstep`. Collective."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mpibcd.methods.curvature import Point, Split
+from mpibcd.problems.linear import LinearShard
+from mpibcd.problems.objective import Vector
+from mpibcd.problems.shard import Shard
+
+_TRIALS = 50
+
+
+class History:
+    """This rank's block of the latest moves and changes of gradient."""
+
+    def __init__(self, split: Split, length: int) -> None:
+        self.split, self.length = split, length
+        self.pairs: list[tuple[Vector, Vector, float]] = []
+
+    def add(self, move: Vector, change: Vector) -> None:
+        """Remember a step, unless the curvature along it is not positive."""
+        (curvature,) = self.split.add(move @ change)
+        if 1e-290 < curvature < math.inf:
+            self.pairs = [*self.pairs, (move, change, curvature)][-self.length :]
+
+    def direction(self, gradient: Vector, precondition: Callable[[Vector], Vector]) -> Vector:
+        """The two-loop recursion, with the preconditioner scaled to fit the latest step."""
+        add = self.split.add
+        direction, shares = -gradient, []
+        for move, change, curvature in reversed(self.pairs):
+            shares.append(add(move @ direction)[0] / curvature)
+            direction -= shares[-1] * change
+        direction = precondition(direction)
+        if self.pairs:
+            _, change, curvature = self.pairs[-1]
+            direction *= curvature / (add(change @ precondition(change))[0] or curvature)
+        for move, change, curvature in self.pairs:
+            direction += (shares.pop() - add(change @ direction)[0] / curvature) * move
+        return direction
+
+
+def search_margins(
+    shard: LinearShard, split: Split, x: Vector, direction: Vector, margins: Vector, shift: Vector
+) -> float:
+    """The distance along `direction` that minimises f, by safeguarded Newton steps.
+
+    `x` and `direction` are blocks, and `shift` is Z·direction, so no trial reads the data.
+    """
+    rows, pull = shard.own_rows, shard.penalty[shard.span] * direction
+    ridge_slope, ridge_curvature = pull @ x, pull @ direction
+    own, squared = shift[rows] / shard.rows, shift[rows] ** 2 / shard.rows
+    low, high, distance = 0.0, math.inf, 1.0
+    for _ in range(_TRIALS):
+        slopes, curvatures = shard.loss.along(margins, shift, distance, rows)
+        slope, curvature = split.add(
+            slopes @ own + ridge_slope + distance * ridge_curvature,
+            curvatures @ squared + ridge_curvature,
+        )
+        if slope == 0:
+            return distance
+        low, high = (distance, high) if slope < 0 else (low, distance)
+        newton = distance - slope / curvature if curvature > 0 else math.inf
+        if abs(newton - distance) <= 0.02 * distance:
+            return newton
+        if low < newton < min(high, 10 * distance):
+            distance = newton
+        else:
+            distance = 10 * distance if high == math.inf else (low + high) / 2 if low else high / 10
+    return low
+
+
+def search_wolfe(
+    shard: Shard, split: Split, at: Point, direction: Vector, distance: float
+) -> tuple[float, Point]:
+    """A distance along the block `direction` that meets the Wolfe conditions, and the point there.
+
+    Where rounding hides the decrease, a flatter slope stands in for it.
+    """
+    whole = split.join(direction)
+    (first_slope,) = split.add(at.gradient @ direction)
+    low, high, best = 0.0, math.inf, (0.0, at)
+    for _ in range(_TRIALS):
+        w = at.w + distance * whole
+        value, gradient = shard.evaluate(w, at.margins)
+        value, slope = split.add(value, gradient @ direction)
+        rise = value - at.objective
+        hidden = abs(rise) <= 1e-14 * abs(value) and slope <= -0.9 * first_slope
+        if np.isfinite(slope) and (rise <= 1e-4 * distance * first_slope or hidden):
+            low, best = distance, (distance, Point(w, at.margins, value, at.own_margins, gradient))
+            if slope >= 0.9 * first_slope:
+                break
+        else:
+            high = distance
+        distance = 4 * distance if high == math.inf else (low + high) / 2
+    return best

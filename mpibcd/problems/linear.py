@@ -1,0 +1,92 @@
+"""Objectives of the form (1/N)·loss(Z·x) + λ/(2N)·‖x‖², split by the columns of Z."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpibcd.problems.columns import Array, Columns, Poll
+from mpibcd.problems.losses import Loss
+from mpibcd.problems.objective import Vector
+from mpibcd.problems.shard import Shard
+from mpibcd.problems.variables import Variables, triangular
+
+
+@dataclass
+class LinearShard(Shard):
+    """`columns` are those of Z·transform when the variables have a transform, else those of Z.
+
+    `penalty` holds λ/N for each of the user's coordinates, and 0 for an intercept. `owned` says
+    that the columns may be overwritten.
+    """
+
+    columns: Columns
+    loss: Loss
+    penalty: Vector
+    span: slice
+    owned: bool
+    variables: Variables
+
+    def __post_init__(self) -> None:
+        self.size, self.rows = len(self.penalty), self.columns.rows
+        self.dtype, self.work = self.columns.dtype, self.columns.entries
+        self.needs_view = self.variables.transform is not None
+        scale = self.variables.scale
+        self._scale = None if scale is None else scale[self.span]
+        self._ridge = self._scaled(self._scaled(self.penalty[self.span]))
+        #: The rows whose loss this shard adds to the objective.
+        self.own_rows = slice(
+            self.span.start * self.rows // self.size, self.span.stop * self.rows // self.size
+        )
+
+    def _scaled(self, block: Vector) -> Vector:
+        return block if self._scale is None else self._scale * block
+
+    def margins(self, block: Vector, out: Array, poll: Poll = None) -> Array:
+        return self.columns.times(self._scaled(block), out, poll)
+
+    def gradient(self, view: Vector, others: Array, out: Array, poll: Poll = None) -> Vector:
+        block = self._scaled(view[self.span])
+        return self._complete(
+            self.columns.sweep(block, others, self.loss.for_kernel, out, poll), view
+        )
+
+    def evaluate(self, view: Vector, margins: Vector, poll: Poll = None) -> tuple[float, Vector]:
+        x = self.variables.to_user(view)[self.span]
+        value = self.loss.total(margins, self.own_rows) / self.rows
+        value += float(x @ (self.penalty[self.span] * x)) / 2
+        return value, self.pull_back(self.loss.derivatives(margins)[0], view, poll)
+
+    def pull_back(self, slopes: Vector, view: Vector, poll: Poll = None) -> Vector:
+        """The block of Zᵀ·slopes / N, plus the penalty's gradient at `view`."""
+        return self._complete(self.columns.transpose_times(slopes, poll), view)
+
+    def _complete(self, sums: Vector, view: Vector) -> Vector:
+        sums *= 1 / self.rows
+        gradient = self._scaled(sums)
+        transform = self.variables.transform
+        if transform is None:
+            gradient += self._ridge * view[self.span]
+        else:
+            pull = self.penalty * triangular("trmv", transform, view)
+            stop = self.span.stop
+            gradient += pull[:stop].astype(transform.dtype) @ transform[:stop, self.span]
+        return gradient
+
+    def part(self, span: slice) -> Shard:
+        return replace(self, columns=Columns(self.columns.matrix[:, span]), span=span, owned=False)
+
+    def in_variables(self, variables: Variables, matrix: Array | None = None) -> "LinearShard":
+        """The same objective in `variables`, with the transformed columns if they changed."""
+        if matrix is None:
+            return replace(self, variables=variables)
+        return replace(self, variables=variables, columns=Columns(matrix), owned=True)
+
+    def pl_constant(self) -> float | None:
+        """A lower bound on μ in these variables, from the penalty alone, if that gives one."""
+        transform, scale = self.variables.transform, self.variables.scale
+        least = float(self.penalty.min())
+        if transform is not None and least:
+            least *= float(np.linalg.svd(transform, compute_uv=False)[-1]) ** 2
+        elif scale is not None:
+            least *= float(scale.min()) ** 2
+        return least or None

@@ -1,0 +1,69 @@
+"""One rank's share of an objective: what it computes, and what it must hear from its peers."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from mpibcd.errors import InputError
+from mpibcd.problems.columns import Array, Poll
+from mpibcd.problems.objective import Objective, Vector
+from mpibcd.problems.variables import Variables
+
+
+class Shard(ABC):
+    """The block `span` of `size` variables.
+
+    A `view` has `size` entries. Unless `needs_view`, only those in `span` are read.
+    """
+
+    span: slice
+    size: int
+    #: The length N of the margins that go out with a block; 0 for an objective without them.
+    rows = 0
+    dtype: Any = np.dtype(np.float64)
+    needs_view = True
+    variables = Variables()
+    #: Roughly how many numbers an update reads.
+    work = 0
+
+    def margins(self, block: Vector, out: Array, poll: Poll = None) -> Array:
+        """Fill and return `out` with this block's part of the margins."""
+        return out
+
+    @abstractmethod
+    def gradient(self, view: Vector, others: Array, out: Array, poll: Poll = None) -> Vector:
+        """The block gradient, given the sum of the other blocks' margins. Fills `out` too."""
+
+    @abstractmethod
+    def evaluate(self, view: Vector, margins: Vector, poll: Poll = None) -> tuple[float, Vector]:
+        """This shard's term of the objective and its block gradient, given the whole margins."""
+
+    @abstractmethod
+    def part(self, span: slice) -> "Shard":
+        """A block of this shard, which must hold every variable. No dense data is copied."""
+
+
+class ObjectiveShard(Shard):
+    """A block of an objective that every rank holds whole."""
+
+    def __init__(self, objective: Objective, span: slice) -> None:
+        self.objective, self.span, self.size = objective, span, objective.size
+        self.work = 100_000  # unknown: assume a millisecond or less
+
+    def gradient(self, view: Vector, others: Array, out: Array, poll: Poll = None) -> Vector:
+        gradient = np.array(self.objective.block_gradient(view.copy(), self.span), np.float64)
+        wanted = (self.span.stop - self.span.start,)
+        if gradient.shape != wanted:
+            raise InputError(
+                f"block_gradient returned shape {gradient.shape} for coordinates "
+                f"{self.span.start}:{self.span.stop}; it must return only those, shape {wanted}"
+            )
+        return gradient
+
+    def evaluate(self, view: Vector, margins: Vector, poll: Poll = None) -> tuple[float, Vector]:
+        value = float(self.objective.value(view.copy())) if self.span.start == 0 else 0.0
+        return value, self.gradient(view, margins, margins)
+
+    def part(self, span: slice) -> Shard:
+        return ObjectiveShard(self.objective, span)

@@ -1,0 +1,51 @@
+"""The linear change between the user's coordinates x and the variables w a method steps in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from mpibcd.problems.columns import Array
+from mpibcd.problems.objective import Vector
+
+
+@dataclass(frozen=True)
+class Variables:
+    """x = transform·w for an upper triangular m × m `transform`, or x = scale·w, or x = w."""
+
+    transform: Array | None = None
+    scale: Vector | None = None
+
+    @property
+    def kind(self) -> str:
+        """The name `--precondition` gives this change."""
+        if self.transform is not None:
+            return "whiten"
+        return "none" if self.scale is None else "diagonal"
+
+    def to_user(self, w: Vector) -> Vector:
+        """x(w)."""
+        if self.transform is not None:
+            return np.einsum("ij,j->i", self.transform, w)  # float64, without a float64 copy
+        return w if self.scale is None else self.scale * w
+
+    def from_user(self, x: Vector) -> Vector:
+        """w(x)."""
+        if self.transform is None:
+            return x if self.scale is None else x / self.scale
+        w = np.zeros_like(x)
+        for _ in range(3 if x.any() else 0):  # refinement, as the solve may be in float32
+            w += triangular("trsv", self.transform, x - self.to_user(w))
+        return w
+
+    def user_gradient(self, gradient: Vector) -> Vector:
+        """The gradient in x, given that in w."""
+        if self.transform is not None:
+            return triangular("trsv", self.transform, gradient, transposed=True)
+        return gradient if self.scale is None else gradient / self.scale
+
+
+def triangular(routine: str, upper: Array, vector: Vector, transposed: bool = False) -> Vector:
+    """BLAS's `trmv` or `trsv` with a Fortran-ordered upper triangle, in its precision."""
+    function = get_blas_funcs(routine, (upper,))
+    return function(upper, vector.astype(upper.dtype), trans=int(transposed)).astype(np.float64)

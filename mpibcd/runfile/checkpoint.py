@@ -1,0 +1,166 @@
+"""Read back what a solve needs in order to continue a run, or to start from its solution."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpibcd.errors import InputError
+from mpibcd.problems.objective import Vector
+from mpibcd.problems.variables import Variables
+from mpibcd.runfile.writer import FORMAT, FORMAT_VERSION
+from mpibcd.settings import Settings, flag
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A run at its last tick."""
+
+    path: Path
+    attributes: dict[str, Any]
+    solution: dict[str, Any]
+    state: dict[str, Any]
+    variables: Variables
+    ranks: list[dict[str, float]]
+    test: dict[str, float]
+
+    @property
+    def tick(self) -> int:
+        """The tick it reached."""
+        return int(self.attributes["ticks"])
+
+    def finished(self, settings: Settings) -> bool:
+        """Whether resuming with `settings` has nothing to do."""
+        reason = self.attributes["stop_reason"]
+        if reason == "max_ticks":
+            return settings.max_ticks <= self.tick
+        return reason not in ("interrupted", "time_limit")
+
+    def require_same_settings(self, settings: Settings, schedule: str | None, ranks: int) -> None:
+        """Refuse, naming every difference, a solve that would not continue the same run."""
+        given = json.loads(self.attributes["settings"])
+        pairs: list[tuple[str, Any, Any]] = [
+            ("the simulator's schedule", self.attributes.get("schedule"), schedule)
+        ]
+        pairs.append(("the number of ranks", int(self.attributes["ranks"]), ranks))
+        for setting in fields(settings):
+            now = json.loads(json.dumps(getattr(settings, setting.name), default=str))
+            used = self.attributes.get(setting.name)
+            if not setting.metadata.get("free") and (now is None or now != used):
+                pairs.append((flag(setting.name), given.get(setting.name, setting.default), now))
+        differences = [
+            f"{name} was {_shown(then)} and is now {_shown(now)}"
+            for name, then, now in pairs
+            if then != now
+        ]
+        if differences:
+            raise self._refusal("; ".join(differences))
+
+    def require_same_data(self, fingerprint: str, size: int) -> None:
+        """Refuse other data."""
+        if self.attributes["data_fingerprint"] != fingerprint:
+            raise self._refusal(
+                f"the data differs from that of the run ({self.attributes['data_path']}, "
+                f"fingerprint {self.attributes['data_fingerprint']}; now {fingerprint})"
+            )
+        if len(self.solution["x"]) != size:
+            raise self._refusal(f"x had {len(self.solution['x'])} entries and now has {size}")
+
+    def _refusal(self, difference: str) -> InputError:
+        return InputError(
+            f"cannot resume {self.path}: {difference}. Repeat the first command, or start a new "
+            "run from this one's solution with --warm-start"
+        )
+
+
+def _shown(value: Any) -> str:
+    return "unset" if value is None else str(value)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format") != FORMAT:
+                raise InputError(f"{path} is not an mpibcd run file")
+            if file.attrs["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {file.attrs['format_version']}, and this mpibcd "
+                    f"reads up to {FORMAT_VERSION}: upgrade mpibcd"
+                )
+            yield file
+    except FileNotFoundError:
+        raise InputError(f"there is no run file {path}") from None
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is not a readable run file: {error}") from None
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """The end of the run at `path`."""
+    with _opened(path) as file:
+        variables = Variables()
+        for index in reversed(range(len(file["phases"]))):
+            phase = file[f"phases/{index}"]
+            if len(phase):
+                variables = Variables(**{name: np.asfortranarray(phase[name]) for name in phase})
+                break
+        return Checkpoint(
+            path,
+            {name: getattr(v, "tolist", lambda v=v: v)() for name, v in file.attrs.items()},
+            {name: dataset[()] for name, dataset in file["solution"].items()},
+            {name: dataset[()] for name, dataset in file["state"].items()},
+            variables,
+            [dict(file[f"ranks/{rank}"].attrs) for rank in range(file.attrs["ranks"])],
+            dict(file["test"].attrs) if "test" in file else {},
+        )
+
+
+def read_start(path: Path, size: int, intercept: bool) -> Vector:
+    """The solution at `path` as the start of a problem with `size` coordinates."""
+    with _opened(path) as file:
+        x, had_intercept = file["solution/x"][()], bool(file.attrs["intercept"])
+    features = len(x) - had_intercept
+    if features != size - intercept:
+        raise InputError(
+            f"cannot warm-start from {path}: it has {features} features, "
+            f"and this problem has {size - intercept}"
+        )
+    if not np.isfinite(x).all():
+        raise InputError(f"cannot warm-start from {path}: its solution is not finite")
+    return np.append(x, 0.0)[:size]
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The schedule of a run: for each rank, its ticks and its τ.
+
+    `settings` are those of its problem and method, with which a simulation retraces it.
+    """
+
+    logs: list[tuple[Any, Any]]
+    blocks: tuple[int, ...]
+    staleness: int
+    ticks: int
+    settings: dict[str, Any]
+
+
+def read_schedule(path: Path) -> Recording:
+    """The schedule of the run at `path`, which must keep within its own staleness bound."""
+    with _opened(path) as file:
+        groups = [file[f"ranks/{rank}"] for rank in range(file.attrs["ranks"])]
+        logs = [(group["tick"][()], group["tau"][()]) for group in groups]
+        staleness, ticks = int(file.attrs["staleness"]), int(file.attrs["ticks"])
+        given, blocks = json.loads(file.attrs["settings"]), tuple(file["blocks"][()].tolist())
+    kept = [s.name for s in fields(Settings) if not {"free", "injected"} & set(s.metadata)]
+    settings = {name: given[name] for name in kept if name in given} | {"tol": 0.0}
+    recording = Recording(logs, blocks, staleness, ticks, settings)
+    for updates, taus in logs:
+        gaps, ages = np.diff(updates, prepend=-1, append=ticks), updates[:, None] - taus
+        if gaps.min() < 1 or gaps.max() > staleness or not ((ages >= 0) & (ages < staleness)).all():
+            raise InputError(f"the log of {path} breaks Assumption 2: see `mpibcd verify`")
+    return recording
