@@ -1,0 +1,173 @@
+"""`mpibcd job`: run the experiments of a TOML file, and report on them."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpibcd.cli.running import Process, key_and_value
+from mpibcd.errors import EXIT_RESUMABLE, InputError, MpibcdError
+from mpibcd.exchange.launch import find_launcher, launcher_rank
+from mpibcd.experiments.jobfile import Job, read_job
+
+if TYPE_CHECKING:
+    from mpibcd.experiments.plan import Trial
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE.toml", help="the job file")
+    add("-o", "--output-dir", type=Path, metavar="DIR", help="default: out/ and the job's name")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key; a list such as [1,2] sweeps it, and null removes it",
+    )
+    part = parser.add_mutually_exclusive_group().add_argument
+    part("--count", action="store_true", help="check the job and print its number of runs")
+    part("--list", action="store_true", help="check the job and print each run's index and name")
+    part("--index", type=int, metavar="K", help="do only run K, from 0, and write no report")
+    part("--report-only", action="store_true", help="report on the runs that the folder holds")
+    earlier = parser.add_mutually_exclusive_group().add_argument
+    earlier("--resume", action="store_true", help="continue the runs, and renew the report")
+    earlier("--force", action="store_true", help="replace existing runs, report and figures")
+    add(
+        "--launcher", metavar="COMMAND", help="what starts real ranks, before -n (default: mpiexec)"
+    )
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    # Marks the ranks that a job started, which must never start more.
+    add("--launched", action="store_true", help=argparse.SUPPRESS)
+
+
+def run(args: argparse.Namespace) -> int:
+    process = Process()
+    from mpibcd.experiments.plan import file_name, plan
+
+    try:
+        job = read_job(args.file, map(_override, args.set))
+        trials = plan(job)
+        if args.index is not None and not 0 <= args.index < len(trials):
+            raise InputError(f"--index must be from 0 to {len(trials) - 1}, not {args.index}")
+    except MpibcdError as error:
+        error.on_every_rank = True
+        raise
+    if args.count or args.list:
+        lines = [len(trials)] if args.count else [f"{t.index} {t.name}" for t in trials]
+        if launcher_rank() == 0:
+            print(*lines, sep="\n")
+        return 0
+    folder = args.output_dir or Path("out", file_name(args.file.stem))
+    if args.report_only:
+        return 0 if launcher_rank() else _report(args, job, trials, folder, process)
+    chosen = trials if args.index is None else [trials[args.index]]
+    code, complete = _run_trials(args, job, chosen, folder, process)
+    if launcher_rank() == 0 and args.index is None:
+        if complete:
+            return _report(args, job, trials, folder, process) or code
+        print("mpibcd: warning: the job is unfinished. Repeat it with --resume", file=sys.stderr)
+    # A launcher may kill rank 0 while it reports, if another rank leaves with an error.
+    return 0 if launcher_rank() and args.index is None and complete else code
+
+
+def _override(text: str) -> tuple[str, Any]:
+    key, value = key_and_value(text)
+    if isinstance(value, str) and value[:1] + value[-1:] == "[]" and key != "title":
+        value = [key_and_value(f"{key}={word.strip()}")[1] for word in value[1:-1].split(",")]
+    if key in ("data", "title") and isinstance(value, int | float):
+        value = text.partition("=")[2]
+    return key, value
+
+
+def _run_trials(
+    args: argparse.Namespace, job: Job, trials: Sequence["Trial"], folder: Path, process: Process
+) -> tuple[int, bool]:
+    from mpibcd.analysis.report import require_report_extra
+    from mpibcd.experiments.folder import make_folder, require_absent, require_data, result_files
+    from mpibcd.experiments.runner import Runner
+    from mpibcd.team import Team
+
+    real = [trial for trial in trials if not trial.simulation]
+    if not real and launcher_rank():
+        return 0, True  # the simulator needs one process
+    launched = args.launched or find_launcher() or "PMIX_RANK" in os.environ
+    starts_ranks = not launched and any(trial.ranks for trial in real)
+    team = process.world() if real and not starts_ranks else Team()
+    with team.together():
+        launch = _launch(args, folder, process) if starts_ranks else None
+        if team.rank == 0:
+            require_data(trials, folder)
+            if not starts_ranks:
+                _compare_ranks(job, real, team.size)
+            outputs = [trial.output(folder) for trial in trials]
+            if args.index is None:
+                require_report_extra()
+                outputs += result_files(folder)
+            if not args.force and not args.resume:
+                require_absent(outputs, "continue the job with --resume, replace it with --force")
+            make_folder(folder)
+    runner = Runner(
+        folder=folder,
+        team=team,
+        force=args.force,
+        resume=args.resume,
+        verbose=not args.quiet,
+        stability=job.stability,
+        signalled=lambda: process.signalled,
+        launch=launch,
+    )
+    return runner.run_all(trials)
+
+
+def _compare_ranks(job: Job, trials: Sequence["Trial"], size: int) -> None:
+    named = next((trial.ranks for trial in trials if trial.ranks not in (None, size)), None)
+    if named and "ranks" in job.sweep:
+        raise InputError(
+            f"the sweep over ranks needs {named}, but the launcher started {size}: run the job "
+            f"without mpiexec or srun, or pass --set ranks={size}"
+        )
+    if named:
+        print(f"mpibcd: note: using the launcher's {size} ranks, not {named}", file=sys.stderr)
+
+
+def _launch(args: argparse.Namespace, folder: Path, process: Process) -> Callable[["Trial"], int]:
+    from mpibcd.experiments.mpiexec import find_mpiexec, run_on_ranks
+
+    mpiexec = find_mpiexec(args.launcher)
+    words = ["job", str(args.file.absolute()), "--launched", f"--output-dir={folder}"]
+    words += [f"--set={text}" for text in args.set]
+    words += [f"--{name}" for name in ("force", "resume", "quiet") if getattr(args, name)]
+    return lambda trial: run_on_ranks(
+        mpiexec, trial.ranks or 1, [*words, f"--index={trial.index}"], lambda: process.signalled
+    )
+
+
+def _report(
+    args: argparse.Namespace, job: Job, trials: Sequence["Trial"], folder: Path, process: Process
+) -> int:
+    from mpibcd.experiments.folder import FIGURE_FILES, REPORT, require_absent, result_files
+    from mpibcd.experiments.results import find_minimum, write_results
+
+    replace = args.force or args.resume
+    if not replace:
+        require_absent(result_files(folder), "replace it with --force")
+    done = [trial for trial in trials if trial.output(folder).exists()]
+    if not done:
+        raise InputError(f"{folder} holds none of the runs of {job.path}")
+    if missing := [trial.name for trial in trials if not trial.output(folder).exists()]:
+        print(f"mpibcd: warning: the report lacks {', '.join(missing)}", file=sys.stderr)
+    minimum: float | Path | None = None
+    if job.minimum == "solve":
+        minimum = find_minimum(done[0], folder, not args.quiet, lambda: process.signalled)
+        if minimum is None:
+            print("mpibcd: warning: stopped before f* was found. Use --resume", file=sys.stderr)
+            return EXIT_RESUMABLE
+    elif job.minimum is not None:
+        minimum = float(job.minimum)
+    table = write_results(job, done, folder, minimum, replace)
+    if not args.quiet:
+        print(f"\n{table}\nwrote {folder / REPORT} and {folder / FIGURE_FILES[0]}")
+    return 0

@@ -1,0 +1,1 @@
+"""Job files: sweeps of runs, with their data, report and figures."""

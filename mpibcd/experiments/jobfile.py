@@ -1,0 +1,164 @@
+"""Read a job file and its overrides into checked keys. Importing this does not import NumPy."""
+
+import difflib
+import math
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from mpibcd.data.options import ReadOptions
+from mpibcd.errors import InputError
+from mpibcd.settings import Settings
+
+#: Keys that belong to the whole job, so they cannot be swept.
+JOB_KEYS = ("title", "panels", "stability", "minimum")
+SETTING_KEYS = tuple(field.name for field in fields(Settings) if field.name != "problem_options")
+_SYNTH = ("rows", "features", "seed", "test_rows", "nonzeros", "dtype")
+_KEYS = (
+    *JOB_KEYS,
+    *SETTING_KEYS,
+    *("data", "engine", "ranks", "schedule"),
+    *(f"synth.{name}" for name in _SYNTH),
+    *(f"read.{field.name}" for field in fields(ReadOptions) if field.name != "regression"),
+)
+_TABLES = ("sweep", "synth", "read", "problem_options")
+#: Keys whose single value may be a list.
+_LISTS = ("read.positive", "read.ignore_columns", "problem_options.")
+#: The command line's words for keys that a job names otherwise.
+_ELSEWHERE = {"agents": "ranks", "input_format": "read.format"}
+#: Keys that change the function to minimise.
+_DEFINING = ("problem", "data", "synth.", "read.", "l2", "intercept", "class_weight")
+
+
+@dataclass(frozen=True)
+class Job:
+    """`fixed` holds what all runs share, and `sweep` the values to combine. Keys are dotted."""
+
+    path: Path
+    fixed: Mapping[str, Any]
+    sweep: Mapping[str, list[Any]]
+    title: str | None = None
+    #: The swept key whose values each get a panel of the figure.
+    panels: str | None = None
+    #: Whether a divergence is a result, and the figure a map of the outcomes.
+    stability: bool = False
+    #: f*, or `solve` to find it with one more run.
+    minimum: float | str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.title, str | None):
+            raise InputError(f"title must be text, not {self.title!r}")
+        if not isinstance(self.stability, bool):
+            raise InputError(f"stability must be true or false, not {self.stability!r}")
+        if self.panels is not None and self.panels not in list(self.sweep):
+            hint = suggestion(str(self.panels), self.sweep)
+            raise InputError(f"panels must name a swept key, not {self.panels!r}{hint}")
+        if self.minimum is None:
+            return
+        number = isinstance(self.minimum, int | float) and not isinstance(self.minimum, bool)
+        if self.minimum != "solve" and not (number and math.isfinite(float(self.minimum))):
+            raise InputError(f'minimum must be a number or "solve", not {self.minimum!r}')
+        for key, values in self.sweep.items():
+            if len(values) > 1 and key.startswith(_DEFINING):
+                raise InputError(
+                    f"one minimum cannot serve a sweep over {key}: remove it, or pass "
+                    "--set minimum=null"
+                )
+
+
+def read_job(path: Path, overrides: Iterable[tuple[str, Any]] = ()) -> Job:
+    """The job at `path`. An override replaces a key, sweeps it if a list, and drops it if None."""
+    content = _parsed(path)
+    fixed: dict[str, Any] = {}
+    sweep: dict[str, list[Any]] = {}
+    try:
+        for key, value in _flattened(content):
+            swept, name = key.startswith("sweep."), key.removeprefix("sweep.")
+            _require_known(name)
+            if name in fixed or name in sweep:
+                raise InputError(f"{name} is given twice: keep it either in [sweep] or outside")
+            if not swept and _means_sweep(name, value):
+                raise InputError(f"{name} takes one value: put a list of values under [sweep]")
+            (sweep if swept else fixed)[name] = _values(name, value) if swept else value
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    for key, value in overrides:
+        try:
+            _override(fixed, sweep, key, value)
+        except InputError as error:
+            raise InputError(f"--set: {error}") from None
+    whole = {key: fixed.pop(key) for key in JOB_KEYS if key in fixed}
+    return Job(path, fixed, sweep, **whole)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message, naming the nearest of `known` if one is near."""
+    close = difflib.get_close_matches(word, list(known), n=1)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+def _parsed(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read the job file {path}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"the job file {path} is not TOML: {error}") from None
+
+
+def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in table.items():
+        key = prefix + name.replace("-", "_")
+        if isinstance(value, dict) and key.removeprefix("sweep.") in _TABLES:
+            yield from _flattened(value, f"{key}.")
+        else:
+            yield key, value
+
+
+def _require_known(key: str) -> None:
+    if key in _KEYS or key.startswith("problem_options."):
+        return
+    if key in _TABLES:
+        raise InputError(f"{key} is a table: name a key in it, as {key}.KEY")
+    table, dot, last = key.rpartition(".")
+    if dot and table in _TABLES and last in _KEYS:
+        raise InputError(f"unknown key {key!r}; {last} belongs above the first [table]")
+    if dot and table not in _TABLES and (hint := suggestion(table, _TABLES)):
+        raise InputError(f"unknown table {table!r}{hint}")
+    moved = _ELSEWHERE.get(key) or next((k for k in _KEYS if k.endswith(f".{key}")), None)
+    hint = f"; did you mean {moved!r}?" if moved else suggestion(key, _KEYS + _TABLES)
+    raise InputError(f"unknown key {key!r}{hint or '. The keys are ' + ', '.join(_KEYS)}")
+
+
+def _means_sweep(key: str, value: Any) -> bool:
+    return isinstance(value, list) and not key.startswith(_LISTS)
+
+
+def _values(key: str, values: Any) -> list[Any]:
+    if key in JOB_KEYS:
+        raise InputError(f"{key} belongs to the whole job, outside [sweep], and cannot be swept")
+    if not isinstance(values, list) or not values:
+        raise InputError(f"the sweep over {key} needs a list of values, not {values!r}")
+    for position, value in enumerate(values):
+        if value in values[:position]:
+            raise InputError(f"the sweep over {key} has {value!r} twice")
+    return values
+
+
+def _override(fixed: dict[str, Any], sweep: dict[str, list[Any]], key: str, value: Any) -> None:
+    name = key.removeprefix("sweep.")
+    _require_known(name)
+    if name == "data" and value is not None:
+        for table in (fixed, sweep):
+            for replaced in [other for other in table if other.startswith("synth.")]:
+                del table[replaced]
+    fixed.pop(name, None)
+    if value is None:
+        sweep.pop(name, None)
+    elif name != key or name in sweep or _means_sweep(name, value):
+        # One value stays a sweep, so that the run keeps the file name it has in the whole job.
+        sweep[name] = _values(name, value if isinstance(value, list) else [value])
+    else:
+        fixed[name] = value

@@ -1,0 +1,49 @@
+"""Start real ranks for a job that was not itself started by a launcher."""
+
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from mpibcd.errors import InputError
+
+#: Open MPI refuses more ranks than cores without these. MPICH ignores them.
+_OVERSUBSCRIBE = {
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+}
+
+
+def find_mpiexec(command: str | None) -> list[str]:
+    """The words of `command`, or else the mpiexec installed beside Python or on PATH."""
+    try:
+        program, *options = shlex.split(command or "mpiexec")
+    except ValueError:
+        raise InputError(f"--launcher must be a command, not {command!r}") from None
+    beside = None if command else shutil.which(program, path=Path(sys.executable).parent)
+    found = beside or shutil.which(program)
+    if not found:
+        raise InputError(
+            f"this job runs on real ranks, but {program} was not found. Load an MPI module, "
+            "`pip install mpich`, name a --launcher, or pass --set engine=simulator"
+        )
+    return [found, *options]
+
+
+def run_on_ranks(
+    mpiexec: Sequence[str], ranks: int, words: Sequence[str], signalled: Callable[[], bool]
+) -> int:
+    """Run `mpibcd WORDS...` and return its exit code. Once `signalled`, ask it to checkpoint."""
+    command = [*mpiexec, "-n", str(ranks), sys.executable, "-m", "mpibcd", *words]
+    environment = {**_OVERSUBSCRIBE, **os.environ}
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, env=environment) as child:
+        while child.poll() is None and not signalled():
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(0.1)
+        child.send_signal(signal.SIGUSR1)  # the one signal that every launcher passes on
+        return child.wait()

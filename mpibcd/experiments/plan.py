@@ -1,0 +1,172 @@
+"""Expand a job into its runs, each checked and given a file name."""
+
+import hashlib
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from mpibcd.data.options import ReadOptions
+from mpibcd.engine.schedules import SCHEDULES, Simulation
+from mpibcd.errors import InputError
+from mpibcd.experiments.jobfile import SETTING_KEYS, Job, suggestion
+from mpibcd.settings import DATA_PROBLEMS, Settings
+
+_MOST_RUNS = 10_000
+#: Leaves room for the endings of claims and partial files within a name of 255 bytes.
+_LONGEST_NAME = 150
+#: The injected delays that stand for a schedule on real ranks.
+_INJECTED = {
+    "messages": {"delay_messages": True},
+    "updates": {"delay_messages": True, "skip_ticks": True},
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run of a job."""
+
+    index: int
+    #: The values of the swept keys.
+    point: Mapping[str, Any]
+    settings: Settings
+    data: str | None
+    #: The arguments of `synthesize`, if the job makes its data.
+    synth: Mapping[str, Any]
+    read_options: ReadOptions
+    #: None for a run on real ranks.
+    simulation: Simulation | None
+    #: The real ranks that the job names.
+    ranks: int | None
+
+    @property
+    def name(self) -> str:
+        """The run file's stem, which stays the same when the sweep gains or loses values."""
+        return file_name("_".join(f"{key}-{value}" for key, value in self.point.items()) or "run")
+
+    def output(self, folder: Path) -> Path:
+        """The run file."""
+        return folder / f"{self.name}.h5"
+
+    def data_path(self, folder: Path) -> Path | None:
+        """The data file. Synthetic data has a subfolder, so every `folder`/*.h5 is a run."""
+        if not self.synth:
+            return Path(self.data).expanduser() if self.data else None
+        recipe = "_".join(f"{key}-{value}" for key, value in sorted(self.synth.items()))
+        return folder / "data" / f"{file_name(f'synthetic_{recipe}')}.h5"
+
+
+def file_name(text: str) -> str:
+    """`text` as one harmless path component. Different texts give different names."""
+    name = re.sub(r"[^A-Za-z0-9_.+-]+|\.{2,}|^[.-]", "_", text)[:_LONGEST_NAME]
+    if name == text:
+        return name
+    return f"{name}-{hashlib.sha256(text.encode(errors='backslashreplace')).hexdigest()[:8]}"
+
+
+def plan(job: Job) -> list[Trial]:
+    """Every combination of the swept values, the last key varying fastest."""
+    count = math.prod(map(len, job.sweep.values()))
+    if count > _MOST_RUNS:
+        raise InputError(f"{job.path} sweeps {count} runs, and a job may have {_MOST_RUNS}")
+    trials = []
+    for index, values in enumerate(product(*job.sweep.values())):
+        point = dict(zip(job.sweep, values, strict=True))
+        try:
+            trials.append(_trial(index, point, {**job.fixed, **point}))
+        except InputError as error:
+            # Settings are checked under their command-line names.
+            text = re.sub(r"(?<![\w'-])--([a-z0-9-]+)", _as_key, str(error))
+            raise InputError(f"{job.path}: {text}") from None
+    if len({trial.name.casefold() for trial in trials}) < count:
+        raise InputError(f"{job.path}: two swept values read the same, so their runs share a name")
+    if job.minimum == "solve" and trials[0].settings.problem not in DATA_PROBLEMS:
+        raise InputError(f'{job.path}: minimum = "solve" is for {" and ".join(DATA_PROBLEMS)}')
+    return trials
+
+
+def _as_key(match: re.Match[str]) -> str:
+    return match[1].replace("-", "_")
+
+
+def _trial(index: int, point: Mapping[str, Any], keys: Mapping[str, Any]) -> Trial:
+    engine = _choice(keys, "engine", ("mpi", "simulator")) or "mpi"
+    schedule, ranks = _choice(keys, "schedule", SCHEDULES), _count(keys, "ranks", 1)
+    given = {key: keys[key] for key in SETTING_KEYS if keys.get(key) is not None}
+    simulation = None
+    if engine == "simulator":
+        simulation = Simulation(ranks or Simulation.agents, schedule or Simulation.schedule)
+    elif schedule:
+        if schedule not in _INJECTED:
+            raise InputError(f'the schedule {schedule} needs engine = "simulator"')
+        given = {**_INJECTED[schedule], **given}
+    settings = Settings(**given, problem_options=_table(keys, "problem_options") or None)
+    if simulation:
+        for key in ("delay_messages", "skip_ticks", "stall_chance", "slow_rank"):
+            if getattr(settings, key) != getattr(Settings, key):
+                raise InputError(f"{key} is for real ranks; the simulator follows its schedule")
+    data, synth = keys.get("data"), _synth(keys)
+    if data is not None and not (isinstance(data, str) and data and "\0" not in data):
+        raise InputError(f"data must be a path, not {data!r}")
+    if data and synth:
+        raise InputError("give data or [synth], not both")
+    if settings.problem in DATA_PROBLEMS and not (data or synth):
+        raise InputError(f"the problem {settings.problem} needs data or a [synth] table")
+    if settings.problem not in DATA_PROBLEMS:
+        from mpibcd.problems.catalog import make_objective
+
+        make_objective(settings.problem, settings.problem_options)
+        if data or synth:
+            raise InputError(f"the problem {settings.problem} takes neither data nor [synth]")
+    options = _read_options(keys, settings.problem == "least-squares")
+    return Trial(
+        index, point, settings, data, synth, options, simulation, None if simulation else ranks
+    )
+
+
+def _table(keys: Mapping[str, Any], name: str) -> dict[str, Any]:
+    inside = {key: value for key, value in keys.items() if key.startswith(f"{name}.")}
+    return {key[len(name) + 1 :]: value for key, value in inside.items() if value is not None}
+
+
+def _choice(keys: Mapping[str, Any], key: str, choices: tuple[str, ...]) -> str | None:
+    value = keys.get(key)
+    if value is not None and value not in choices:
+        hint = suggestion(str(value), choices)
+        raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r}{hint}")
+    return value
+
+
+def _count(keys: Mapping[str, Any], key: str, least: int) -> int | None:
+    value = keys.get(key)
+    if value is not None and (type(value) is not int or value < least):
+        raise InputError(f"{key} must be a whole number from {least}, not {value!r}")
+    return value
+
+
+def _synth(keys: Mapping[str, Any]) -> dict[str, Any]:
+    synth = _table(keys, "synth")
+    if synth and not {"rows", "features"} <= set(synth):
+        raise InputError("[synth] needs rows and features")
+    for name, least in {"rows": 2, "features": 1, "seed": 0, "test_rows": 0, "nonzeros": 1}.items():
+        _count(keys, f"synth.{name}", least)
+    _choice(keys, "synth.dtype", ("float32", "float64"))
+    return synth
+
+
+def _read_options(keys: Mapping[str, Any], regression: bool) -> ReadOptions:
+    given = _table(keys, "read")
+    kinds: dict[str, tuple[Any, str]] = {
+        "labels_file": (str, "a path"),
+        "weights_file": (str, "a path"),
+        "label_column": (str | int, "a name or a number"),
+        "weight_column": (str | int, "a name or a number"),
+        "header": (bool, "true or false"),
+    }
+    for name, (kind, wanted) in kinds.items():
+        if name in given and not isinstance(given[name], kind):
+            raise InputError(f"read.{name} must be {wanted}, not {given[name]!r}")
+    return ReadOptions(**given, regression=regression)
