@@ -8,12 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from mpibcd.analysis.data_reference import DataReference
 from mpibcd.analysis.reference import ObjectiveReference, Reference
-from mpibcd.analysis.run import Run
+from mpibcd.analysis.run import Run, open_run
 from mpibcd.data.info import DataInfo
 from mpibcd.data.share import Arrays, Share, load_share
 from mpibcd.errors import InputError
@@ -64,7 +63,7 @@ def data_reference(share: Share, settings: Settings) -> DataReference:
 
 def _from_data(run: Run, data: Any) -> tuple[Reference, str]:
     try:
-        with h5py.File(run.path, "r", locking=False) as file:
+        with open_run(run.path) as file:
             info = DataInfo.read(file["data"])
         names = ("problem", "l2", "intercept", "class_weight", "dtype")
         settings = Settings(**{name: run.setting(name) for name in names})

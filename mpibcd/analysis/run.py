@@ -3,7 +3,8 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -117,6 +118,13 @@ class Run:
         )
 
 
+@contextmanager
+def open_run(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
+    """Open through Python: no lock is needed, and the caller's own handles do not clash with it."""
+    with open(path, "rb") as raw, h5py.File(raw, "r") as file:
+        yield file
+
+
 def load_run(path: str | os.PathLike[str]) -> Run:
     """Read a finished run or a checkpoint, or raise `InputError` saying what is wrong with it."""
     path = Path(path)
@@ -127,7 +135,7 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     if not h5py.is_hdf5(path):
         raise InputError(f"{path} is not a run file: it is not HDF5")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_run(path) as file:
             return _read(path, file)
     except InconsistentRun as error:
         raise InconsistentRun(f"the run {path} is damaged: {error}") from None
@@ -142,7 +150,7 @@ def is_run(path: str | os.PathLike[str]) -> bool:
     if not os.path.isfile(path):
         return False
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_run(path) as file:
             return bool(_plain(file.attrs.get("format")) == FORMAT)
     except OSError:
         return False

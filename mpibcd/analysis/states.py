@@ -63,7 +63,7 @@ class StoredStates:
         first = self.norms[0]
         if self.run.attributes.get("warm_start"):
             cold = self.reference.gradients(self.reference.start[None])
-            first = max(first, np.linalg.norm(cold))
+            first = np.linalg.norm(cold)
         evidence = f"‖∇f‖ fell from {first:.3g} to {self.norms[-1]:.3g}, with tol = {tolerance:g}"
         reached = self.norms[-1] <= tolerance * first + self.norm_slack[-1]
         fault = None if reached else f"the run says that it converged, but {evidence}"

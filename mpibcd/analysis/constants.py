@@ -1,0 +1,50 @@
+"""L and μ of a run, a data set or a named problem, each with how it was obtained."""
+
+from dataclasses import replace
+
+from mpibcd.analysis.rebuild import data_reference
+from mpibcd.analysis.reference import Constants, ObjectiveReference
+from mpibcd.analysis.run import Run
+from mpibcd.data.formats import Source
+from mpibcd.data.options import ReadOptions
+from mpibcd.data.share import load_share
+from mpibcd.methods.curvature import Split, evaluate, greatest_curvature
+from mpibcd.problems.objective import Objective
+from mpibcd.problems.shard import ObjectiveShard
+from mpibcd.settings import Settings
+from mpibcd.team import Team
+
+
+def constants_of_data(
+    data: Source, settings: Settings, options: ReadOptions | None = None
+) -> Constants:
+    """The constants of `settings.problem` on `data`, with no change of variables."""
+    options = options or ReadOptions(regression=settings.problem == "least-squares")
+    share = load_share(data, options, Team(), dtype=settings.dtype, intercept=settings.intercept)
+    return data_reference(share, settings).constants()
+
+
+def constants_of_objective(objective: Objective) -> Constants:
+    """The constants that `objective` states, with the solver's estimate of an L it does not."""
+    reference = ObjectiveReference(objective)
+    constants = reference.constants()
+    if constants.lipschitz:
+        return constants
+    shard = ObjectiveShard(objective, slice(0, objective.size))
+    split = Split(Team(), (0, objective.size))
+    estimate = greatest_curvature(shard, split, evaluate(shard, split, reference.start), True, 0)
+    source = "estimated: twice the curvature at the start, which is no global bound"
+    return replace(constants, lipschitz=estimate, lipschitz_source=source)
+
+
+def constants_of_run(run: Run) -> Constants:
+    """The constants that `run` stores, in the variables its method steps in."""
+    lipschitz, pl_constant = run.attributes.get("lipschitz"), run.attributes.get("pl_constant")
+    return Constants(
+        lipschitz,
+        f"{run.attributes.get('lipschitz_source')}, as the run stores it"
+        if lipschitz
+        else f"this {run.method} run stores no L",
+        pl_constant,
+        "known, as the run stores it" if pl_constant else "the run stores no μ",
+    )
