@@ -42,7 +42,7 @@ demo: install
 	$(RUN) mpibcd synth -o out/demo-data.h5 --rows 20000 --features 200 --seed 1
 	env mpiexec -n $(RANKS) $(RUN) mpibcd solve out/demo-data.h5 -o out/demo-run.h5
 	$(RUN) mpibcd verify out/demo-run.h5
-	$(RUN) mpibcd report out/demo-run.h5 -o out/demo-report.html --figures out/demo-figures
+	$(RUN) mpibcd report out/demo-run.h5 -o out/demo-report.html --figures out/demo-figures --force
 
 test: test-collective test-launched
 

@@ -3,6 +3,7 @@
 import subprocess
 
 import pytest
+from cluster.runs import Data
 from cluster.sandbox import require
 
 #: Replaces flock(2), which HDF5 uses too, by what a mount without shared locks answers.
@@ -30,3 +31,14 @@ def refused_locks(tmp_path_factory):
 def local_locks(tmp_path_factory):
     """An environment in which every lock succeeds, as between nodes on Lustre's localflock."""
     return _mount_like(tmp_path_factory.mktemp("locks"), "0")
+
+
+@pytest.fixture(scope="session")
+def data(tmp_path_factory):
+    return Data(tmp_path_factory.mktemp("data") / "data set.h5")
+
+
+@pytest.fixture
+def path(tmp_path):
+    """An output path, with a name that is awkward for shells and glob patterns."""
+    return tmp_path / "run [1].h5"

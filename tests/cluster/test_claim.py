@@ -36,11 +36,6 @@ except MpibcdError as error:
 NEVER = 1e6
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run [1].h5"
-
-
 @contextmanager
 def holder(path, host="alpha", env=None):
     with start("-c", JOB, path, host, NEVER, True, env=env) as process:

@@ -1,0 +1,162 @@
+"""The shipped batch scripts, submitted to a real slurmctld and slurmd."""
+
+import json
+import os
+import re
+import signal
+from pathlib import Path
+
+import pytest
+from cluster.runs import ENDLESS, assert_continues, contents, litter, rank_processes, saved_ticks
+from cluster.slurm_rig import User, slurm_cluster
+from support import mpibcd
+
+#: Shells, glob patterns and sbatch's own file name patterns would each mangle this.
+AWKWARD = "a b; $(touch injected) 'q' \"%j\" *"
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with slurm_cluster(tmp_path_factory.mktemp("slurm")) as box:
+        yield box
+
+
+@pytest.fixture
+def user(cluster, tmp_path):
+    user = User(cluster, tmp_path / "my project")
+    yield user
+    assert not list(tmp_path.rglob("injected"))
+    cluster.run("scancel", "--partition=test")
+    user.wait_for(lambda: not cluster.run("squeue", "--noheader").stdout)
+
+
+def is_pending(number, pid):
+    mask = re.search(r"ShdPnd:\s+(\w+)", Path(f"/proc/{pid}/status").read_text())[1]
+    return int(mask, 16) >> (number - 1) & 1
+
+
+@pytest.mark.each_mpi
+def test_a_signalled_job_requeues_converges_and_verifies(user, data):
+    prepared, path = user.home / f"{AWKWARD} data.h5", user.home / f"{AWKWARD}.h5"
+    (prepare,) = user.submit("prepare", data.path, "-o", prepared.name, "--dtype", "float64")
+    words = [prepared.name, "-o", path.name, "--method", "gradient", "--tol", 1e-8]
+    words += ["--stall-chance", 0.9, "--stall-seconds", 0.002, "--checkpoint-every", 0.1]
+    (job,) = user.submit(f"--dependency=afterok:{prepare}", "solve", *words)
+    user.wait_for(lambda: saved_ticks(path) > 0)
+    # Rank 0 is frozen until the warning reaches it, so the solve cannot finish first.
+    rank = rank_processes(user.box.pid)[0]
+    os.kill(rank, signal.SIGSTOP)
+    early = contents(path)
+    user.run("scancel", "--batch", "--signal=USR1", job)
+    user.wait_for(lambda: is_pending(signal.SIGUSR1, rank))
+    os.kill(rank, signal.SIGCONT)
+
+    (record,) = user.finish(job)
+    run = contents(path)
+    assert (record["Restarts"], run["resumes"], run["ranks"]) == ("1", 1, 2)
+    assert json.loads(run["slurm"])["SLURM_JOB_ID"] == job
+    assert f"requeueing job {job}" in user.logs()
+    assert_continues(early, run)
+    data.assert_solved(path)
+    mpibcd("verify", path)
+    assert not litter(path)
+
+
+def test_slurm_warns_before_the_time_limit_and_requeues_are_capped(user, data):
+    user.configure("MAX_REQUEUES=0 WARNING_SECONDS=590")
+    (job,) = user.submit("solve", data.path, "-o", "run.h5", *ENDLESS)
+    (record,) = user.finish(job, "FAILED")
+    assert (record["Restarts"], record["ExitCode"]) == ("0", "75:0")
+    assert "MAX_REQUEUES=0" in user.logs()
+
+
+def test_a_cancelled_job_stays_cancelled(user, data):
+    path = user.home / "run.h5"
+    (job,) = user.submit("solve", data.path, "-o", path, *ENDLESS, "--checkpoint-every", 0.1)
+    user.wait_for(lambda: saved_ticks(path) > 0)
+    user.run("scancel", job)
+    (record,) = user.finish(job, "CANCELLED")
+    assert record["Restarts"] == "0"
+    assert not contents(path)["running"], user.logs()
+
+
+def test_bad_input_fails_without_a_requeue(user):
+    (job,) = user.submit("solve", "absent.h5", "-o", "run.h5")
+    (record,) = user.finish(job, "FAILED")
+    assert (record["Restarts"], record["ExitCode"]) == ("0", "2:0")
+    assert "absent.h5" in user.logs()
+
+
+def test_an_array_yields_a_run_a_setting_and_then_a_report(user, data):
+    (user.home / "my sweep.toml").write_text(
+        f"data = {json.dumps(str(data.path))}\ntol = 1e-8\n[sweep]\nstaleness = [1, 2, 5]\n"
+    )
+    folder = user.home / AWKWARD
+    array, report = user.submit("sweep", "my sweep.toml", folder.name)
+    assert len(user.finish(array)) == 3
+    user.finish(report)
+    tasks = {}
+    for path in folder.glob("*.h5"):
+        data.assert_solved(path)
+        run = contents(path)
+        assert run["ranks"] == 2
+        assert path.stem in (folder / "report.html").read_text()
+        tasks[json.loads(run["slurm"])["SLURM_ARRAY_TASK_ID"]] = run["staleness"]
+    assert tasks == {"0": 1, "1": 2, "2": 5}
+
+
+def test_a_task_of_an_array_requeues_alone(user, data):
+    """The last task has the array's own job id, which scontrol takes to mean every task."""
+    (user.home / "endless.toml").write_text(
+        f"data = {json.dumps(str(data.path))}\nmethod = 'gradient'\ntol = 0\nstall_chance = 0.5\n"
+        "[sweep]\nstaleness = [2, 3]\n"
+    )
+    array, _ = user.submit("sweep", "endless.toml", "runs")
+    user.wait_for(lambda: len(list(user.home.glob("runs/*.progress.json"))) == 2)
+    user.run("scancel", "--batch", "--signal=USR1", f"{array}_1")
+
+    def restarts():
+        return {record["ArrayTaskId"]: record["Restarts"] for record in user.records(array)}
+
+    user.wait_for(lambda: restarts()["1"] == "1")
+    assert restarts() == {"0": "0", "1": "1"}
+
+
+@pytest.mark.each_mpi
+def test_a_launcher_mismatch_is_caught_once_before_anything_is_written(user, data):
+    path = user.home / "run.h5"
+    words = ["mpibcd", "solve", data.path, "-o", path]
+    message = user.run("srun", "--ntasks=3", *words, code=2).stderr
+    assert message.count("launcher mismatch") == 1
+    assert "--mpi=pmi2" in message
+    assert not path.exists() and not litter(path)
+
+
+@pytest.mark.parametrize("step", [[], ["srun", "--ntasks=1"]], ids=["bare", "srun"])
+def test_one_rank_works_inside_a_larger_allocation(user, data, step):
+    path = user.home / "run.h5"
+    user.run("salloc", "--ntasks=3", *step, "mpibcd", "solve", data.path, "-o", path, "--tol", 1e-8)
+    assert contents(path)["ranks"] == 1
+    data.assert_solved(path)
+
+
+@pytest.mark.parametrize(
+    ("words", "named"),
+    [
+        (["--ntasks", "4", "solve"], "--ntasks=4"),
+        (["sweep", "job.toml"], "output folder"),
+        (["sweep", "absent.toml", "runs"], "absent.toml"),
+    ],
+)
+def test_a_mistaken_submission_submits_nothing(user, words, named):
+    refusal = user.run("slurm/submit", *words, code=2)
+    assert named in refusal.stderr
+    assert not refusal.stdout
+
+
+def test_doctor_passes_the_site_launcher_and_fails_a_mismatched_one(user):
+    user.finish(*user.submit("doctor"))
+    assert "head: 2 ranks" in user.logs()
+    user.configure("LAUNCHER=(srun --mpi=none)")
+    user.finish(*user.submit("doctor"), "FAILED")
+    assert user.logs().count("launcher mismatch") == 1

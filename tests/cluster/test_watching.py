@@ -1,0 +1,92 @@
+"""A running job seen from outside: its progress, its memory, and a rank that hangs."""
+
+import json
+import math
+import os
+import re
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cluster.runs import (
+    ENDLESS,
+    assert_verifies,
+    rank_processes,
+    saved_ticks,
+    solving,
+    while_alive,
+)
+from cluster.sandbox import sandbox
+from support import finish, mpibcd
+
+from mpibcd.runfile.progress import clear_progress, read_progress, write_progress
+
+
+def status(path):
+    return json.loads(mpibcd("status", "--json", path).stdout)
+
+
+def test_status_follows_a_job_from_running_to_dead(data, path):
+    assert "no run at" in mpibcd("status", path, code=2).stderr
+    with solving(data.path, "-o", path, *ENDLESS, "--checkpoint-every", 0.2, ranks=2) as job:
+        first = while_alive(job, lambda: read_progress(path), "progress")
+        while_alive(job, lambda: read_progress(path)["tick"] > first["tick"], "more progress")
+        while_alive(job, path.exists, "a checkpoint")
+        running = status(path)
+        assert running["state"] == "running"
+        assert f"process {rank_processes(job.pid)[0]} " in running["owner"]
+        assert data.objective(data.optimum) - 1e-12 < running["progress"]["objective"] < math.log(2)
+        os.kill(rank_processes(job.pid)[0], signal.SIGKILL)
+        finish(job, code=None)
+    dead = status(path)
+    assert (dead["state"], dead["saved"]["tick"]) == ("dead", saved_ticks(path))
+    assert "--resume" in mpibcd("status", path).stdout
+
+
+def test_status_refuses_a_file_that_is_no_run(data):
+    assert "not a readable run file" in mpibcd("status", data.path, code=2).stderr
+
+
+def test_progress_is_strict_json_and_survives_a_full_disk(tmp_path):
+    with sandbox(tmp_path, "mkdir disk; mount -t tmpfs -o size=4k tmpfs disk") as box:
+        path = box.outside(tmp_path / "disk" / "run.h5")
+        write_progress(path, {"tick": np.int64(1), "objective": np.float32("inf")})
+        write_progress(path, {"tick": 2, "objective": 0.5})
+        progress = read_progress(path)
+        assert (progress["tick"], progress["objective"]) == (1, None)
+        clear_progress(path)
+        assert not list(path.parent.iterdir())
+
+
+@pytest.mark.each_mpi
+@pytest.mark.parametrize(("method", "hung"), [("gradient", 2), ("gradient", 0), ("lockstep", 1)])
+def test_a_hung_rank_is_named_and_the_job_ends(data, path, method, hung):
+    words = [*ENDLESS, "--method", method, "--checkpoint-every", 0.3, "--hang-timeout", 3]
+    with solving(data.path, "-o", path, *words, ranks=3) as job:
+        while_alive(job, lambda: saved_ticks(path) > 0, "a checkpoint")
+        os.kill(rank_processes(job.pid)[hung], signal.SIGSTOP)
+        ended = finish(job, code=None, timeout=60)
+    assert ended.returncode not in (0, 2, 75)
+    errors = [line for line in ended.stderr.splitlines() if line.startswith("mpibcd: error")]
+    assert errors and all(re.search(rf"\brank {hung}\b", line) for line in errors), ended.stderr
+    assert_verifies(path)
+
+
+def private_bytes(pid):
+    status = Path(f"/proc/{pid}/status").read_text()
+    return 1024 * int(re.search(r"RssAnon:\s+(\d+)", status)[1])
+
+
+def test_memory_does_not_grow_with_the_length_of_a_run(data, path):
+    """Keeping the log of the later 100,000 ticks would take rank 0 at least 12 MB."""
+    words = ["--method", "gradient", "--tol", 0, "--staleness", 2, "--checkpoint-every", 1]
+    with solving(data.path, "-o", path, *words, ranks=2) as job:
+
+        def memory_at(tick):
+            while_alive(job, lambda: saved_ticks(path) >= tick, f"tick {tick}", interval=0.2)
+            return np.array([private_bytes(pid) for pid in rank_processes(job.pid).values()])
+
+        early = memory_at(5000)
+        late = memory_at(saved_ticks(path) + 100_000)
+    assert len(late) == 2 and np.all(late - early < 7e6), (early, late)
