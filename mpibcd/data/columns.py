@@ -44,6 +44,15 @@ def _find(column: str | int, count: int, names: Sequence[str]) -> int | None:
     return number - 1 if number > 0 else count + number
 
 
+def _default_label(free: list[int], names: Sequence[str], expected: Expected | None) -> int | None:
+    """The column with a label's name, or else the first that is not known to be a feature."""
+    if names and expected and expected.names:
+        known = set(expected.names)
+        free = [at for at in free if names[at] not in known]
+    named = [at for word in LABEL_NAMES for at in free if names and names[at].lower() == word]
+    return next(iter(named or free), None)
+
+
 def assign_roles(
     name: str, count: int, names: Sequence[str], options: ReadOptions, expected: Expected | None
 ) -> Roles:
@@ -76,12 +85,14 @@ def assign_roles(
     label = None
     if options.label_column != "none" and not options.labels_file and free:
         label = find("--label-column", options.label_column)
+        if label is None and options.label_column is not None and not names:
+            raise InputError(
+                f"{name} has no header, so its column {quoted(str(options.label_column))} cannot "
+                "be found; give its number with --label-column"
+            )
         if label is None:
-            named = [
-                at for word in LABEL_NAMES for at in free if names and names[at].lower() == word
-            ]
-            label = (named or free)[0]
-        if label in {*ignored, weight}:
+            label = _default_label(free, names, expected)
+        if label is not None and label in {*ignored, weight}:
             raise InputError(f"column {label + 1} of {name} cannot be the label and something else")
     features = [at for at in free if at != label]
     if not features:

@@ -90,7 +90,9 @@ def _choose_delimiter(lines: list[str]) -> str:
     def score(delimiter: str) -> tuple[float, int]:
         rows = [split_fields(line[:400], delimiter) for line in lines]
         rows = [row for row in rows if len(row) > 1]
-        return sum(sum(map(is_number, row)) / len(row) for row in rows), len(rows)
+        share = sum(sum(map(is_number, row)) / len(row) for row in rows)
+        # Splitting at blanks also splits at tabs, but would hide an empty cell.
+        return share * (0.8 if delimiter == " " else 1), len(rows)
 
     return max(_DELIMITERS, key=score)
 
@@ -110,16 +112,24 @@ def _is_heading(row: list[str], count: int, below: list[list[str]]) -> bool:
     ]
     if not words:
         return len(row) > 2 and not row[0] and _counts_up(row[1:])
-    if any(field.lower() in LABEL_NAMES for _, field in words):
-        return True
+    full = [other for other in below if len(other) == count]
+    over_numbers = [
+        field
+        for at, field in words
+        if at < count and 2 * sum(is_number(other[at]) for other in full) > len(full)
+    ]
+    for at, field in words:
+        # Columns may be named by numbers, and a class may be called `y` or `target`.
+        if field.lower() in LABEL_NAMES and not any(
+            other[at : at + 1] == [field] for other in full
+        ):
+            numbered = len(numbers) > 1 and _counts_up(numbers)
+            if numbered or (field in over_numbers and len(field) > 1):
+                return True
     if len(numbers) > len(row) / 2 or (len(row) == count and is_number(row[0])):
         return False
     if len(row) != count:
-        return not any(row[0] == other[0] for other in below if len(other) == count)
-    full = [other for other in below if len(other) == count]
-    over_numbers = [
-        at for at, _ in words if 2 * sum(is_number(other[at]) for other in full) > len(full)
-    ]
+        return not any(row[0] == other[0] for other in full)
     return not numbers or len(over_numbers) > len(numbers)
 
 
@@ -138,7 +148,7 @@ def _names(headings: list[list[str]], count: int, data: list[list[str]]) -> list
     fitting = [row for row in headings if len(row) == count]
     labelled = [row for row in fitting if any(field.lower() in LABEL_NAMES for field in row)]
     if fitting:
-        return (labelled or fitting)[-1]
+        return (labelled or [row for row in fitting if all(row)] or fitting)[-1]
     last = headings[-1] if headings else []
     if len(last) == count - 1 > 1 and len({row[0] for row in data}) == len(data) > 2:
         return ["", *last]  # R gives the column of row names no field in the header.

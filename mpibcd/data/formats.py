@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import IO
 
 import h5py
@@ -14,7 +14,7 @@ from mpibcd.data.columns import Expected
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.reader import Reader
 from mpibcd.data.stored import Dense, damage_named
-from mpibcd.data.streams import Stream
+from mpibcd.data.streams import Stream, ahead
 from mpibcd.errors import InputError
 
 Source = str | os.PathLike[str] | binary.Arrays
@@ -59,7 +59,9 @@ def seekable(stream: Stream, scratch: str | None, files: ExitStack) -> IO[bytes]
     return copy
 
 
-def _open_text(stream: Stream, options: ReadOptions, expected: Expected | None) -> Reader:
+def _open_text(
+    stream: Stream, options: ReadOptions, expected: Expected | None, files: ExitStack
+) -> Reader:
     # Imported here, as they load Numba.
     from mpibcd.data.libsvm import LibsvmReader
     from mpibcd.data.table import TableReader
@@ -69,6 +71,8 @@ def _open_text(stream: Stream, options: ReadOptions, expected: Expected | None) 
         if re.match(pattern, stream.head):
             raise InputError(f"{name} is {what}")
     blocks = stream.blocks()
+    if stream.compression and stream.fraction is not None:
+        blocks = files.enter_context(closing(ahead(blocks)))
     head = b""
     for block in blocks:
         head += block
@@ -120,7 +124,7 @@ def open_reader(
             raise InputError(f"{name} has no test split; prepare adds one with --test")
         reader: Reader
         if kind is None:
-            reader = _open_text(stream, options, expected)
+            reader = _open_text(stream, options, expected, files)
             reader.fraction = lambda: stream.fraction
         elif kind == "hdf5":
             content = name if stream.is_plain_file else seekable(stream, scratch, files)

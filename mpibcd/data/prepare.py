@@ -78,12 +78,17 @@ def prepare(
             width = surveys[0].end - (reader.is_indexed and not surveys[0].zero_index)
             other = open_reader(
                 source if test is None else test,
-                replace(options, format=None, labels_file=None, weights_file=None),
+                replace(reader.options, format=None, labels_file=None, weights_file=None),
                 split="test" if test is None else "train",
                 expected=Expected(width, reader.feature_names),
                 scratch=folder,
             )
             surveys.append(survey_of(files.enter_context(other), None))
+            if test is not None and not surveys[1].labelled:
+                raise InputError(
+                    f"{other.name} has no labels, or a column too few; predict reads files "
+                    "without labels directly"
+                )
         base = index_base(options.index_base, *surveys)
         info = _settle(surveys[0], labels, base, normalize)
         precision = chosen_dtype(dtype, surveys[0].dtype)

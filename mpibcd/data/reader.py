@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from mpibcd.data.info import DataInfo
 from mpibcd.data.labels import Where
@@ -32,7 +33,9 @@ class Batch:
 
     def columns(self, base: int, features: int) -> Matrix:
         """The rows, shape (rows, features), where the file's index `base` is the first feature."""
-        return window(self.X, base - self.first_index, base - self.first_index + features)
+        # Padding a few full columns out to a wide matrix would take too much memory.
+        matrix = csr_array(self.X) if features > 2 * self.X.shape[1] else self.X
+        return window(matrix, base - self.first_index, base - self.first_index + features)
 
 
 class Reader:

@@ -282,6 +282,8 @@ def load_share(
             raise InputError(f"the labels or weights of {plan.name} are not the same on every rank")
         if weights is not None:
             refuse_weightless(plan.name, weights.sum())
+            if info.labels and np.ptp(targets[weights > 0]) == 0:
+                raise InputError(f"only one class of {plan.name} has any weight above zero")
     return Share(block.columns(), block.owned, targets, weights, plan.blocks, info)
 
 

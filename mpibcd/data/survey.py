@@ -4,6 +4,7 @@ import os
 import pickle
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from typing import IO, Any
 
@@ -17,6 +18,7 @@ from mpibcd.data.matrix import add_column_counts, cast
 from mpibcd.data.memory import BYTES_A_FEATURE, require_memory
 from mpibcd.data.reader import Batch, Reader
 from mpibcd.data.sidecar import joined_batches
+from mpibcd.data.streams import ahead
 from mpibcd.errors import InputError, MpibcdError
 
 #: Text with a smaller share of nonzeros is held sparse.
@@ -49,7 +51,8 @@ class Labelling:
         options, prepared = self._reader.options, self._reader.prepared
         stored = prepared.labels if prepared and not options.labels_file else None
         if stored is None or len(stored.negative + stored.positive) == 2:
-            return None if options.regression else self._classes.mapping(options.positive)
+            positive = options.positive or (stored.positive if stored else None)
+            return None if options.regression else self._classes.mapping(positive)
         # The file keeps only the side that each row's class is on.
         asked = set(map(meaning, options.positive or stored.positive))
         for mapping in (stored, LabelMap(stored.positive, stored.negative)):
@@ -81,7 +84,7 @@ class Survey:
         self.rows = 0
         self.dtype = np.dtype(np.float64)
         self.stored_sparse = False
-        self.weighted = False
+        self.labelled = self.weighted = False
         self.total_weight = 0.0
         #: The place of the first index 0 in LIBSVM text.
         self.zero_index: str | None = None
@@ -94,7 +97,10 @@ class Survey:
         if keep and (reader.is_text or reader.options.labels_file or reader.options.weights_file):
             spool = tempfile.SpooledTemporaryFile(SPOOL_BYTES, dir=scratch)  # noqa: SIM115
             self._spool = reader.resources.enter_context(spool)
-        for batch in joined_batches(reader):
+        batches = joined_batches(reader)
+        if reader.is_text and reader.fraction() is not None:
+            batches = reader.resources.enter_context(closing(ahead(batches)))
+        for batch in batches:
             if labelling:
                 labelling.add(batch.labels, reader.where(batch))
             self._add(batch)
@@ -108,6 +114,7 @@ class Survey:
     def _add(self, batch: Batch) -> None:
         self.rows += batch.X.shape[0]
         self.dtype, self.stored_sparse = batch.X.dtype, issparse(batch.X)
+        self.labelled = batch.labels is not None
         if batch.weights is not None:
             self.weighted = True
             self.total_weight += batch.weights.sum()

@@ -6,12 +6,13 @@ The compiled scanner takes ordinary lines. Every other line is read, or refused,
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mpibcd.data import scan
-from mpibcd.data.columns import Expected, assign_roles
+from mpibcd.data.columns import LABEL_NAMES, Expected, assign_roles
 from mpibcd.data.dialect import is_non_finite, is_number, lines_of, read_number, sniff, split_fields
 from mpibcd.data.labels import MISSING, as_weights
 from mpibcd.data.options import ReadOptions
@@ -41,6 +42,11 @@ class TableReader(Reader):
         self.label_hint = roles.hint
         if dialect.names:
             self.feature_names = tuple(dialect.names[at] for at in roles.features)
+            if roles.label is not None and options.label_column is None:
+                # Remembered, so that other files are not read with their label elsewhere.
+                called = dialect.names[roles.label]
+                if called.lower() in LABEL_NAMES and dialect.names.count(called) == 1:
+                    self.options = replace(options, label_column=called if roles.label else None)
         #: The fields that are read as numbers: the features, then the weight.
         self._numeric = roles.features + ([] if roles.weight is None else [roles.weight])
         self._slots = np.full(dialect.count, scan.IGNORED, np.int32)
@@ -114,8 +120,8 @@ class TableReader(Reader):
         short = len(fields) < dialect.count and text.count(dialect.delimiter) < dialect.count - 1
         if short or len(fields) > dialect.count:
             raise InputError(
-                f"{self.place(line)}: {quoted(text)} has {len(fields)} fields, and the table has "
-                f"{dialect.count} columns, separated by {dialect.delimiter!r}"
+                f"{self.place(line)}: expected {dialect.count} fields separated by "
+                f"{dialect.delimiter!r}, but {quoted(text)} has {len(fields)}"
             )
         return fields + [""] * (dialect.count - len(fields))
 
