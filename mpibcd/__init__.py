@@ -1,3 +1,55 @@
-"""Asynchronous block coordinate descent over MPI."""
+"""Asynchronous block coordinate descent over MPI.
+
+The names in `__all__` and `mpibcd.sklearn` are the stable interface. Each is imported on first
+use, so importing the package loads neither NumPy nor MPI.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
 
 __version__ = "1.0.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DivergenceError",
+    "InputError",
+    "Model",
+    "MpibcdError",
+    "Objective",
+    "Result",
+    "Run",
+    "Settings",
+    "load_model",
+    "load_run",
+    "simulate",
+    "solve",
+    "verify",
+]
+
+if TYPE_CHECKING:
+    from mpibcd.analysis.model import ConvergenceWarning, Model, load_model
+    from mpibcd.analysis.run import Run, load_run
+    from mpibcd.analysis.verify import verify
+    from mpibcd.api import DivergenceError, Result, simulate, solve
+    from mpibcd.errors import InputError, MpibcdError
+    from mpibcd.problems.objective import Objective
+    from mpibcd.settings import Settings
+else:  # hidden from type checkers, which would otherwise accept any misspelt name
+    _HOMES = {
+        "analysis.model": ("ConvergenceWarning", "Model", "load_model"),
+        "analysis.run": ("Run", "load_run"),
+        "analysis.verify": ("verify",),
+        "api": ("DivergenceError", "Result", "simulate", "solve"),
+        "errors": ("InputError", "MpibcdError"),
+        "problems.objective": ("Objective",),
+        "settings": ("Settings",),
+    }
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"mpibcd.{home}"), name)
+        raise AttributeError(f"module 'mpibcd' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

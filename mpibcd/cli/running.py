@@ -116,15 +116,23 @@ class Process:
 
     def run(self, request: "Request", team: "Team") -> int:
         """Collective: solve, say what fell short, and return the exit code."""
+        from mpibcd.analysis.metrics import assess_test_split
         from mpibcd.engine.display import shortfall
         from mpibcd.engine.solve import solve
 
+        def assess(x: Any, info: Any) -> dict[str, float]:
+            # After a signal, the time that is left belongs to the checkpoint.
+            return {} if self.signalled else assess_test_split(x, info, failures.append)
+
+        failures: list[str] = []
         request = replace(request, interrupted=lambda: self.signalled, launched=self.launched)
-        outcome = solve(request, team)
+        outcome = solve(replace(request, assess=assess), team)
         reason = outcome.ending.attributes["stop_reason"]
         if team.rank == 0:
             if outcome.untouched and request.verbose:
                 print(f"{request.output} has already finished ({reason}) and is left as it is")
+            for failure in failures:
+                print(f"mpibcd: warning: {failure}", file=sys.stderr)
             if text := shortfall(outcome.ending):
                 kind = "error" if reason == "diverged" else "warning"
                 print(f"mpibcd: {kind}: {text}", file=sys.stderr)

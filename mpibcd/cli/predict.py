@@ -1,0 +1,83 @@
+"""`mpibcd predict`: apply a run's model to a data file."""
+
+import argparse
+import os
+import re
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from mpibcd.cli.reading import add_read_arguments, read_options
+from mpibcd.errors import InputError
+from mpibcd.exchange.launch import launched
+
+_ABOUT_A_LABEL = re.compile(r": (unknown label|the label|the target) ")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    add = parser.add_argument
+    add("run", metavar="RUN", type=Path, help="a logistic or least-squares run")
+    add("data", metavar="DATA", help="any supported data file, with or without labels")
+    add("-o", "--output", type=Path, help="the file to write (default: standard output)")
+    add("--force", action="store_true", help="replace an existing output")
+    add("--probabilities", action="store_true", help="write the positive class's probability")
+    add("--split", choices=("train", "test"), help="the part of a prepared file (default: train)")
+    add("--ignore-labels", action="store_true", help="DATA's labels are placeholders: no metrics")
+    add_read_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the predictions, and then the metrics where they do not mix with them."""
+    _refuse_misuse(args)
+    from mpibcd.analysis.model import read_model
+    from mpibcd.analysis.outputs import check_output, replacing
+    from mpibcd.analysis.predict import write_predictions
+
+    model, caveat = read_model(args.run)
+    info = model.info
+    if args.probabilities and info.labels is None:
+        raise InputError(f"{args.run} is a least-squares run, which has no --probabilities")
+    if args.output:
+        sides = (args.labels_file, info.options.labels_file, info.options.weights_file)
+        inputs = [Path(path) for path in (args.run, args.data, info.path, *sides) if path]
+        check_output(args.output, args.force, inputs)
+    if caveat:
+        print(f"mpibcd: warning: {caveat}", file=sys.stderr)
+
+    batches = model.stream(
+        args.data, read_options(args), split=args.split or "train", labelled=not args.ignore_labels
+    )
+    with ExitStack() as stack:
+        file = sys.stdout.buffer
+        if args.output:
+            file = stack.enter_context(stack.enter_context(replacing(args.output)).open("wb"))
+        try:
+            rows, metrics = write_predictions(model, batches, file, args.probabilities)
+        except InputError as error:
+            if _ABOUT_A_LABEL.search(str(error)):
+                raise InputError(f"{error}. To predict without labels: --ignore-labels") from None
+            raise
+
+    lines = {"rows": str(rows)}
+    if info.has_test and not args.split and os.path.abspath(args.data) == info.path:
+        lines["rows"] += " of the training split; --split test takes the other"
+    if args.probabilities and info.labels:
+        lines["positive class"] = info.labels.names[1]
+    lines |= {name.replace("_", "-"): f"{value:.6g}" for name, value in metrics.items()}
+    if args.output:
+        lines["predictions"] = str(args.output)
+    for name, text in lines.items():
+        print(f"{name:<16}{text}", file=sys.stdout if args.output else sys.stderr)
+    return 0
+
+
+def _refuse_misuse(args: argparse.Namespace) -> None:
+    if launched():
+        error = InputError("predict runs in one process: start it without mpiexec or srun")
+        error.on_every_rank = True
+        raise error
+    if args.positive:
+        raise InputError("--positive belongs to training: predict takes the classes from the run")
+    if args.weights_file:
+        raise InputError("--weights-file belongs to training: the metrics count every row once")
