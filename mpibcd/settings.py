@@ -130,7 +130,8 @@ def _checked(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
     if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
         wanted = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
         raise InputError(f"{name} must be {wanted.get(kind, 'a table')}, not {value!r}")
-    value = (dict if kind is Mapping else kind)(value)
+    convert: Any = dict if kind is Mapping else kind
+    value = convert(value)
     if kind is float and not math.isfinite(value):
         raise InputError(f"{name} must be finite, not {value}")
     if "choices" in rules and value not in rules["choices"]:

@@ -71,23 +71,16 @@ class Rank:
         """xᵢ(t + 1) = xᵢ(t) - γ·gradient. `parcel` holds the margins of xᵢ(t)."""
         old, pace = self.block, self.monitor.verdict.pace
         self.block = old.updated(gradient, pace)
-        first, last = self.clock.advance(tick)
-        if self.monitor.wants(last):
-            self.monitor.offer(first, old, parcel.margins)
+        if self.monitor.wants(tick):
+            self.monitor.offer(self.clock.next, old, parcel.margins)
         if self.eager:
             self.shard.margins(self.block.value, parcel.margins, self._poll)
+        if self.shard.needs_view:
+            parcel.block[:] = (self.block if self.eager else old).value
         self.delays.slow_down(time.perf_counter() - self.began, self._poll)
-        if self.eager:
-            self._publish(parcel, self.block, tick + 1, tick + 1)
-        else:
-            self._publish(parcel, old, first, last)
+        self.exchange.publish(parcel, *self.clock.advance(tick))
         self.delays.stall()
         self._log(tick, received, (pace.step, pace.momentum, self.block.step_norm))
-
-    def _publish(self, parcel: Parcel, block: Block, first: int, last: int) -> None:
-        if self.shard.needs_view:
-            parcel.block[:] = block.value
-        self.exchange.publish(parcel, first, last)
 
     def _next_turn(self) -> tuple[int, Mapping[int, Parcel]] | None:
         """Wait for a tick that Assumption 2 allows; None once the phase is over."""

@@ -78,9 +78,9 @@ class Clock(Generic[M]):
         return used
 
     def advance(self, tick: int) -> tuple[int, int]:
-        """Count the update at `tick`; return the ticks at which the replaced value held."""
+        """Count the update at `tick`; return the ticks to announce for the new or old value."""
         first, self.next = self.next, tick + 1
-        return first, tick
+        return (self.next, self.next) if self.eager else (first, tick)
 
     def _newest(self, peer: int, tick: int, withheld: Collection[int]) -> M | None:
         fresh = self.fresh[peer]
@@ -91,21 +91,26 @@ class Clock(Generic[M]):
 
 
 class Outbox(Generic[M]):
-    """One link's sending side: a message in flight, and the newest one waiting behind it."""
+    """One link's sending side: a message in flight, and those waiting behind it.
 
-    def __init__(self) -> None:
+    Only the newest waits, unless the clock is `eager`: its peers need every message, and at most
+    two can be waiting.
+    """
+
+    def __init__(self, eager: bool) -> None:
+        self.eager = eager
         self.flying: M | None = None
-        self.waiting: M | None = None
+        self.waiting: tuple[M, ...] = ()
 
     def offer(self, message: M) -> None:
-        """Queue `message` in place of any that has not left."""
-        self.waiting = message
+        """Queue `message`."""
+        self.waiting = (*self.waiting, message) if self.eager else (message,)
 
     def launch(self) -> M | None:
         """The message to send now, if the link is free and one waits."""
-        if self.flying is not None:
+        if self.flying is not None or not self.waiting:
             return None
-        self.flying, self.waiting = self.waiting, None
+        self.flying, self.waiting = self.waiting[0], self.waiting[1:]
         return self.flying
 
     def landed(self) -> None:

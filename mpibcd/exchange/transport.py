@@ -58,7 +58,7 @@ class AllToAll(Exchange):
         super().__init__(widths[team.rank], rows, dtype)
         self._team, self._clock = team, clock
         self._peers = list(clock.held)
-        self._outboxes: list[Outbox[Parcel]] = [Outbox() for _ in self._peers]
+        self._outboxes: list[Outbox[Parcel]] = [Outbox(clock.eager) for _ in self._peers]
         self._sent = [0] * len(self._peers)
         self._buffers = [[Parcel(widths[j], rows, dtype) for _ in range(3)] for j in self._peers]
         self._incoming = [buffers[0] for buffers in self._buffers]
@@ -67,7 +67,7 @@ class AllToAll(Exchange):
             self._listen(link)
 
     def blank(self) -> Parcel:
-        busy = {parcel for box in self._outboxes for parcel in (box.flying, box.waiting)}
+        busy = {parcel for box in self._outboxes for parcel in (box.flying, *box.waiting)}
         for parcel in self._outgoing:
             if parcel not in busy:
                 return parcel

@@ -152,7 +152,7 @@ def dense_sweep(
     tile = min(max(_TILE_BYTES // row_bytes // 4, 1) * 4, TILE_ROWS)
     ahead = stride * 4 * max(_PREFETCH_BYTES // (4 * row_bytes), 1)
     own, slopes, partial = scratch
-    into = np.intp(partial.ctypes.data)
+    into = int(np.intp(partial.ctypes.data))
     zero = spread(0.0, x)
     summed = 0
     for first in range(start, stop + tile, tile):

@@ -1,0 +1,1 @@
+"""Measurements of mpibcd, and of its peers beside it. `python -m benchmarks` runs them all."""

@@ -1,0 +1,37 @@
+"""Run benchmarks and rewrite their sections of docs/benchmarks.md. Nothing else should be running."""
+
+import re
+import subprocess
+import sys
+
+from benchmarks.common import FIGURES, parser
+
+BENCHMARKS = (
+    "time_to_gap",
+    "update_cost",
+    "stragglers",
+    "startup",
+    "convert",
+    "sparse_memory",
+    "cost_model",
+)
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--only", nargs="+", choices=BENCHMARKS, default=BENCHMARKS)
+    args = options.parse_args()
+    args.folder.mkdir(parents=True, exist_ok=True)
+    page = FIGURES.parent / "benchmarks.md"
+    for name in args.only:
+        folder = [] if name == "cost_model" else ["--folder", str(args.folder)]
+        command = [sys.executable, "-m", f"benchmarks.{name}", *folder]
+        result = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        print(result)
+        start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+        before, after = re.split(f"{start}.*?{end}", page.read_text(), flags=re.DOTALL)
+        page.write_text(f"{before}{start}{result.strip()}\n{end}{after}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""How runs end, and what they say."""
+
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import oracle
+import pytest
+from support import environment, mpibcd
+
+
+@pytest.mark.parametrize("method", ["gradient", "accelerated", "lockstep"])
+def test_the_tolerance_holds_on_the_true_state(solve, data, method):
+    run = solve(f"--method {method} --tol 1e-4 --delay-messages", ranks=3)
+    start, end = (np.linalg.norm(oracle.gradient(*data, 1, x)) for x in (0 * run.x, run.x))
+    assert run.attrs["stop_reason"] == "converged" and end <= 1e-4 * start
+    run.assert_assumption_2()
+    for word in ("converged", "objective", "staleness", "compute", "wait", "I/O", "imbalance"):
+        assert run.stdout.count(f"{word} ") >= 1
+    assert run.stdout.count("stop reason") == 1 and "\r" not in run.stdout
+
+
+def test_running_out_of_ticks_warns(solve, data):
+    run = solve("--method gradient --max-ticks 7", ranks=2)
+    assert run.attrs["stop_reason"] == "max_ticks"
+    assert run.stderr.count("warning: not converged after 7 ticks") == 1
+
+
+@pytest.mark.parametrize("step", [50, 1e9])
+def test_divergence_is_named(solve, data, step):
+    run = solve(f"--method gradient --step {step}", ranks=2, code=1)
+    assert run.attrs["stop_reason"] == "diverged"
+    assert run.stderr.count("diverged at tick") == 1 and "Warning" not in run.stderr
+
+
+@pytest.mark.parametrize("method", ["accelerated", "lockstep"])
+def test_a_tolerance_below_rounding_stalls_with_a_warning(solve, data, method):
+    run = solve(f"--method {method} --dtype float32 --tol 1e-14", ranks=2)
+    assert run.attrs["stop_reason"] == "stalled" and "--dtype float64" in run.stderr
+    np.testing.assert_allclose(run.x, oracle.minimiser(*data, 1), atol=1e-4)
+
+
+@pytest.mark.parametrize("failing", ["block.start > 0", "True"], ids=["one", "all"])
+def test_an_exception_ends_the_job_with_one_message(tmp_path, failing):
+    (tmp_path / "faulty.py").write_text(
+        "class Faulty:\n"
+        "    size, calls = 4, 0\n"
+        "    def value(self, x):\n"
+        "        return ((x - 1) ** 2).sum()\n"
+        "    def block_gradient(self, x, block):\n"
+        "        self.calls += 1\n"
+        f"        if self.calls > 200 and {failing}:\n"
+        "            raise KeyError('planted')\n"
+        "        return 2 * (x - 1)[block]\n"
+    )
+    words = ["solve", "--problem", "faulty:Faulty", "-o", "run.h5", "--tol", "0"]
+    error = mpibcd(*words, ranks=2, cwd=tmp_path, code=1, timeout=60).stderr
+    assert error.count("KeyError: 'planted'") == 1 and "faulty.py, line 8" in error
+    assert "Traceback" not in error and not (tmp_path / "run.h5").exists()
+
+
+def test_results_and_data_are_never_overwritten_unasked(tmp_path, data):
+    (tmp_path / "run.h5").write_text("precious")
+    before = (tmp_path / "data.h5").read_bytes()
+    for flags, cause in [
+        ("-o run.h5", "exists"),
+        ("-o run.h5 --resume", "not a readable run file"),
+        ("-o data.h5 --force", "is the data file"),
+        ("-o other.h5 --staleness 0", "--staleness must be at least 1"),
+    ]:
+        error = mpibcd("solve", "data.h5", *flags.split(), ranks=2, cwd=tmp_path, code=2).stderr
+        assert error.count(cause) == 1
+    assert (tmp_path / "run.h5").read_text() == "precious"
+    assert (tmp_path / "data.h5").read_bytes() == before
+    assert sorted(os.listdir(tmp_path)) == ["data.h5", "run.h5"]
+
+
+def test_a_terminal_gets_a_live_line(tmp_path, data):
+    screen, terminal = pty.openpty()
+    command = [sys.executable, "-m", "mpibcd", "solve", "data.h5", "-o", "run.h5"]
+    subprocess.run(
+        command, stdout=terminal, cwd=tmp_path, env=environment(), timeout=120, check=True
+    )
+    shown = os.read(screen, 1 << 16).decode()
+    os.close(screen), os.close(terminal)
+    assert "\r\x1b[Ktick" in shown and "\r\x1b[Kstop reason" in shown
