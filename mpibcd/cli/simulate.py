@@ -37,6 +37,8 @@ def run(args: argparse.Namespace) -> int:
     given, agents, schedule = given_settings(args), 20, args.schedule or "messages"
     if args.replay:
         recording = read_schedule(args.replay)
+        if args.output.exists() and args.output.samefile(args.replay):
+            raise InputError(f"the output {args.output} is the run to replay: choose another path")
         given = {**recording.settings, **given}
         agents, schedule = len(recording.logs), "recorded"
     simulation = Simulation(agents if args.agents is None else args.agents, schedule, args.replay)

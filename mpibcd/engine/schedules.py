@@ -42,7 +42,7 @@ class Simulation:
             raise InputError("the recorded schedule and --replay RUN go together")
 
     def turns(self, staleness: int, seed: int, start: int) -> Iterator[Turn]:
-        """The turns at ticks `start` + 1, `start` + 2, …, after all updated at `start`."""
+        """The turns at ticks `start`, `start` + 1, …, where every agent begins with x(`start`)."""
         if self.recording is not None:
             return _recorded(self.recording, start)
         if self.schedule == "worst":
@@ -51,7 +51,7 @@ class Simulation:
 
 
 def _worst(agents: int, staleness: int, start: int) -> Iterator[Turn]:
-    for tick in count(start + 1):
+    for tick in count(start):
         taus = np.full((agents, agents), max(tick - staleness + 1, start))
         np.fill_diagonal(taus, tick)
         yield list(enumerate(taus))
@@ -66,6 +66,7 @@ def _random(agents: int, staleness: int, skipping: bool, seed: int, start: int) 
     taus = np.full((agents, agents), start)
     deliveries = start + gaps(agents, agents)
     updates = start + (gaps(agents) if skipping else np.ones(agents, np.int64))
+    yield list(enumerate(taus.copy()))
     for tick in count(start + 1):
         arriving = deliveries == tick
         taus[arriving] = tick
@@ -78,8 +79,8 @@ def _random(agents: int, staleness: int, skipping: bool, seed: int, start: int) 
 
 def _recorded(path: Path, start: int) -> Iterator[Turn]:
     logs = read_schedule(path).logs
-    rows = [int(np.searchsorted(ticks, start, side="right")) for ticks, _ in logs]
-    for tick in count(start + 1):
+    rows = [int(np.searchsorted(ticks, start)) for ticks, _ in logs]
+    for tick in count(start):
         turn = []
         for agent, (ticks, taus) in enumerate(logs):
             if rows[agent] < len(ticks) and ticks[rows[agent]] == tick:

@@ -7,6 +7,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from mpibcd.data.memory import require_memory
 from mpibcd.engine.director import Director, Sample, Verdict
 from mpibcd.engine.schedules import Simulation
 from mpibcd.engine.task import Task
@@ -69,6 +70,12 @@ class Simulator:
 
     def __init__(self, simulation: Simulation, task: Task) -> None:
         self.simulation = simulation
+        versions = 2 if simulation.schedule == "worst" else min(task.agents, task.staleness + 1)
+        require_memory(
+            task.agents * versions * task.shard.rows * task.shard.dtype.itemsize,
+            f"simulating the messages of {task.agents} agents at B = {task.staleness}",
+            "use fewer --agents or a lower --staleness",
+        )
         earlier = task.checkpoint.ranks if task.checkpoint else [{}] * task.agents
         self.times = [Times.restored(attributes) for attributes in earlier]
 
@@ -87,10 +94,9 @@ class Simulator:
         agents = [_Agent(task.shard.part(span), state, tick, task.agents) for span in spans]
         scratch = np.empty((2, task.shard.rows), task.shard.dtype)
         turns = self.simulation.turns(task.staleness, task.settings.seed, tick)
-        turn = [(index, np.full(task.agents, tick)) for index in range(task.agents)]
         while verdict.action == "continue":
             pace = verdict.pace
-            for index, taus in turn:
+            for index, taus in next(turns):
                 agent, began = agents[index], time.perf_counter()
                 gradient = agent.gradient(index, taus, agents, scratch)
                 agent.update(tick, gradient, pace, oldest=tick - task.staleness + 1)
@@ -98,7 +104,7 @@ class Simulator:
                 self.times[index].compute += compute
                 move = (pace.step, pace.momentum, agent.block.step_norm)
                 agent.log.add(tick, taus.tolist(), (task.seconds(), compute, 0.0), move)
-            tick, turn = tick + 1, next(turns)
+            tick += 1
             if tick == verdict.target:
                 verdict = director.review(self._sample(task, tick, agents), tick + 1)
         return verdict
