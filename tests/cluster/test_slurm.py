@@ -47,6 +47,7 @@ def test_a_signalled_job_requeues_converges_and_verifies(user, data):
     rank = rank_processes(user.box.pid)[0]
     os.kill(rank, signal.SIGSTOP)
     early = contents(path)
+    (report,) = user.submit(f"--dependency=afterok:{job}", "report", path.name, "-o", "page.html")
     user.run("scancel", "--batch", "--signal=USR1", job)
     user.wait_for(lambda: is_pending(signal.SIGUSR1, rank))
     os.kill(rank, signal.SIGCONT)
@@ -59,6 +60,8 @@ def test_a_signalled_job_requeues_converges_and_verifies(user, data):
     assert_continues(early, run)
     data.assert_solved(path)
     mpibcd("verify", path)
+    user.finish(report)
+    assert "converged" in (user.home / "page.html").read_text()
     assert not litter(path)
 
 
@@ -100,9 +103,10 @@ def test_an_array_yields_a_run_a_setting_and_then_a_report(user, data):
         data.assert_solved(path)
         run = contents(path)
         assert run["ranks"] == 2
-        assert path.stem in (folder / "report.html").read_text()
         tasks[json.loads(run["slurm"])["SLURM_ARRAY_TASK_ID"]] = run["staleness"]
     assert tasks == {"0": 1, "1": 2, "2": 5}
+    assert (folder / "summary.csv").read_text().count("converged") == 3
+    assert (folder / "report.html").exists()
 
 
 def test_a_task_of_an_array_requeues_alone(user, data):
