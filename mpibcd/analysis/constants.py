@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from mpibcd.analysis.rebuild import data_reference
+from mpibcd.analysis.rebuild import MissingSource, data_reference, rebuild
 from mpibcd.analysis.reference import Constants, ObjectiveReference
 from mpibcd.analysis.run import Run
 from mpibcd.data.formats import Source
@@ -11,7 +11,7 @@ from mpibcd.data.share import load_share
 from mpibcd.methods.curvature import Split, evaluate, greatest_curvature
 from mpibcd.problems.objective import Objective
 from mpibcd.problems.shard import ObjectiveShard
-from mpibcd.settings import Settings
+from mpibcd.settings import DATA_PROBLEMS, Settings
 from mpibcd.team import Team
 
 
@@ -38,13 +38,21 @@ def constants_of_objective(objective: Objective) -> Constants:
 
 
 def constants_of_run(run: Run) -> Constants:
-    """The constants that `run` stores, in the variables its method steps in."""
+    """The constants that `run` stores, or else those of its problem in its own variables."""
     lipschitz, pl_constant = run.attributes.get("lipschitz"), run.attributes.get("pl_constant")
-    return Constants(
+    stored = Constants(
         lipschitz,
-        f"{run.attributes.get('lipschitz_source')}, as the run stores it"
-        if lipschitz
-        else f"this {run.method} run stores no L",
+        f"{run.attributes.get('lipschitz_source')}, as the run stores it",
         pl_constant,
         "known, as the run stores it" if pl_constant else "the run stores no μ",
     )
+    if lipschitz and run.problem in DATA_PROBLEMS:
+        return stored
+    try:
+        reference, _ = rebuild(run)
+    except MissingSource:
+        reason = f"this {run.method} run stores none, and its data or objective is not at hand"
+        return stored if lipschitz else replace(stored, lipschitz_source=reason)
+    if isinstance(reference, ObjectiveReference):
+        return constants_of_objective(reference.objective)
+    return reference.constants()

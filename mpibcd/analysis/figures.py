@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, ScalarFormatter
 
 from mpibcd.analysis.convergence import Convergence
 from mpibcd.analysis.labels import differences, labels
@@ -39,7 +39,7 @@ def gradient_figure(runs: Sequence[Run]) -> Figure:
 def _curves(runs: Sequence[Run], series: Sequence[Floats], against: str, name: str) -> Figure:
     names = labels(runs)
     crowded = len(runs) > 4 or max(map(len, names)) > 32
-    columns = max(1, min(3, 72 // (max(map(len, names)) + 8)))
+    columns = max(1, min(3, 96 // (max(map(len, names)) + 8)))
     legend_height = 0.2 * -(-len(runs) // columns) if crowded else 0
     figure = Figure(figsize=(5.6, 3.7 + legend_height), layout="constrained")
     axes = figure.subplots()
@@ -55,6 +55,17 @@ def _curves(runs: Sequence[Run], series: Sequence[Floats], against: str, name: s
         axes.set_yscale("log")
         if np.nanmax(everything) > ceiling:
             axes.set_ylim(np.nanmin(everything) / 3, ceiling)
+        low, high = axes.get_ylim()
+        axes.yaxis.set_minor_locator(NullLocator())
+        if high < 10 * low:
+            # There may be no power of ten in sight, and the case study's range is a few percent.
+            axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+            axes.yaxis.set_major_formatter(ScalarFormatter(useOffset=False))
+            axes.set_ylim(low, high)
+            name += ", log scale"
+        elif high < 100 * low:
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter("{x:g}")
     else:
         axes.text(0.5, 0.5, "nothing above rounding error", ha="center", transform=axes.transAxes)
     axes.set(xlabel="tick $t$" if against == "tick" else "seconds", ylabel=name)

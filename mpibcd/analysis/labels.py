@@ -9,6 +9,11 @@ from mpibcd.analysis.run import Run
 _SYMBOLS = {"ranks": "n", "staleness": "B", "step": "γ", "l2": "λ"}
 #: Settings whose values speak for themselves.
 _BARE = ("problem", "data", "method", "engine", "schedule", "dtype")
+_SCHEDULES = {
+    "messages": "messages delayed",
+    "updates": "messages and updates delayed",
+    "worst": "longest delays",
+}
 #: Settings that leave the path of a run alone. They label runs that differ in nothing else.
 _MINOR = ("tol", "max_ticks", "time_limit", "sample_every", "checkpoint_every", "hang_timeout")
 
@@ -34,20 +39,27 @@ def labels(runs: Sequence[Run]) -> list[str]:
     ]
 
 
+def data_name(run: Run) -> str:
+    """The name of the run's data file, marked if the data is synthetic. Empty without a file."""
+    name = Path(run.attributes.get("data_path", "")).name
+    return f"{name} (synthetic)" if run.data.get("synthetic") else name
+
+
 def _described(run: Run) -> dict[str, Any]:
     # Settings as given: a step that the solver chose follows from the others.
     settings = dict(run.settings)
     options = settings.pop("problem_options", None) or {}
+    schedule = run.attributes.get("schedule", "")
     return {
         "problem": run.problem,
-        "data": Path(run.attributes.get("data_path", "")).name or None,
+        "data": data_name(run) or None,
         "method": run.method,
         "ranks": len(run.ranks),
         "staleness": run.staleness,
         **{name: value for name, value in settings.items() if name != "staleness"},
         **{f"problem {name}": value for name, value in options.items()},
         "engine": run.attributes.get("engine"),
-        "schedule": run.attributes.get("schedule") or None,
+        "schedule": _SCHEDULES.get(schedule, schedule) or None,
     }
 
 

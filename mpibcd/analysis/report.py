@@ -15,7 +15,7 @@ from typing import Any
 from mpibcd import __version__
 from mpibcd.analysis.audit import audit
 from mpibcd.analysis.convergence import Convergence, with_minima
-from mpibcd.analysis.labels import labels
+from mpibcd.analysis.labels import data_name, labels
 from mpibcd.analysis.outputs import check_output, replacing
 from mpibcd.analysis.run import Run, load_run
 from mpibcd.errors import InputError, MpibcdError
@@ -103,13 +103,14 @@ def _pictures(histories: Sequence[Convergence]) -> tuple[list[Picture], list[lis
     seconds = "The gap against solver time."
     if any(run.attributes.get("engine") == "simulator" for run in runs):
         seconds += " A simulated run's seconds are those of one process doing every agent's work."
+    ticks = (
+        "The gap against ticks. Linear convergence is a straight line. A curve ends where its gap "
+        "is lost in rounding."
+    )
+    if not any((history.gaps < history.gaps[0] / 10).any() for history in histories):
+        ticks += " No gap here falls tenfold, and over so short a range any curve looks straight."
     overview = [
-        _rendered(
-            "gap-ticks",
-            "The gap against ticks. Linear convergence is a straight line. A curve ends where "
-            "its gap is lost in rounding.",
-            figures.gap_figure(histories),
-        ),
+        _rendered("gap-ticks", ticks, figures.gap_figure(histories)),
         _rendered("gap-seconds", seconds, figures.gap_figure(histories, "seconds")),
         _rendered(
             "gradient-ticks",
@@ -121,9 +122,12 @@ def _pictures(histories: Sequence[Convergence]) -> tuple[list[Picture], list[lis
     for number, run in enumerate(runs if len(runs) <= DETAILED_RUNS else [], 1):
         tag = f"-{number}" if len(runs) > 1 else ""
         delays = f"Staleness by pair of ranks. B = {run.staleness} allows {run.staleness - 1}."
-        timeline = "Each rank's band is filled by the share of its time that each activity took."
+        timeline = (
+            "The share of each rank's time spent computing and waiting. The rest went on "
+            "preconditioning, sampling the true state and writing."
+        )
         if run.attributes.get("engine") == "simulator":
-            timeline += " Simulated agents take turns in one process and never wait."
+            timeline = "Simulated agents take turns to compute in one process, and never wait."
         details[number - 1] = [
             _rendered(f"staleness{tag}", delays, figures.staleness_figure(run)),
             _rendered(f"timeline{tag}", timeline, figures.timeline_figure(run)),
@@ -187,10 +191,7 @@ def _page(
 
 
 def _title(runs: Sequence[Run]) -> str:
-    subjects = {
-        " on ".join(filter(None, [run.problem, Path(run.setting("data_path") or "").name]))
-        for run in runs
-    }
+    subjects = {" on ".join(filter(None, [run.problem, data_name(run)])) for run in runs}
     count = runs[0].path.name if len(runs) == 1 else f"{len(runs)} runs"
     return f"{count}: {subjects.pop()}" if len(subjects) == 1 else count
 

@@ -92,6 +92,8 @@ class Run:
     trajectory: Trajectory
     ranks: tuple[RankLog, ...]
     phases: tuple[Phase, ...]
+    #: The attributes of /data, such as `rows` and `synthetic`. Empty without data.
+    data: Mapping[str, Any]
     #: Metrics on the data's test split, if it has one.
     test: Mapping[str, Any]
 
@@ -192,6 +194,7 @@ def _read(path: Path, file: h5py.File) -> Run:
         trajectory=_trajectory(file, size),
         ranks=tuple(_rank_log(file, f"ranks/{rank}", agents) for rank in range(agents)),
         phases=tuple(_phase(file, f"phases/{k}", size) for k in range(len(file.get("phases", ())))),
+        data=_attributes(file["data"]) if "data" in file else {},
         test=_attributes(file["test"]) if "test" in file else {},
     )
 

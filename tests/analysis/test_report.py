@@ -1,0 +1,139 @@
+"""Gaps, rates, labels and the page."""
+
+import base64
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import h5py
+import numpy as np
+import pytest
+from analysis.runs import Bowl, classes, simulate, write_data
+from support import OPTIMA, python, shared
+
+from mpibcd.analysis import figures
+from mpibcd.analysis.convergence import with_minima
+from mpibcd.analysis.labels import labels
+from mpibcd.analysis.report import write_report
+from mpibcd.analysis.run import load_run
+from mpibcd.errors import InputError
+
+
+@pytest.fixture(scope="module")
+def paths(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    data = write_data(folder / "<img src=x>$^$.h5", *classes())
+    return [simulate(folder / f"b{bound}.h5", data, staleness=bound) for bound in (2, 8)]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = [], [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_is_self_contained_and_escapes_users_text(paths, tmp_path):
+    title = "<script>alert(1)</script>"
+    output, folder = tmp_path / "r.html", tmp_path / "figures"
+    output.write_text("an older page")
+    words = ("-o", output, "--figures", folder, "--title", title, "--force")
+    without(["mpi4py"], "report", *paths, *words)
+    page, files = Page(output), list(folder.iterdir())
+    assert "script" not in page.tags and page.tags.count("img") == 7
+    assert title in page.text and "<img src=x>" in page.text
+    assert "B = 8" in page.text and "Newton's method" in page.text
+    assert all(address.startswith(("data:", "#")) for address in page.addresses)
+    embedded = {base64.b64decode(a.partition(",")[2]) for a in page.addresses if a[0] != "#"}
+    assert len(files) == 14 and {file.read_bytes() for file in files} == embedded
+    assert all(file.read_bytes()[1:4] == file.suffix[1:].upper().encode() for file in files)
+
+
+@pytest.mark.parametrize("name", OPTIMA)
+def test_the_minimum_of_an_unconverged_run_is_found_from_its_data(tmp_path, name):
+    path = simulate(tmp_path / "run.h5", shared(name), l2=0.01, max_ticks=3, dtype="float64")
+    (history,) = with_minima([load_run(path)])
+    assert history.minimum.value == pytest.approx(OPTIMA[name][0.01], abs=2e-12)
+
+
+def test_without_data_the_source_of_the_minimum_is_owned_up_to(tmp_path):
+    data = write_data(tmp_path / "data.h5", *classes())
+    short = load_run(simulate(tmp_path / "short.h5", data))
+    solved = load_run(simulate(tmp_path / "solved.h5", data, method="lockstep"))
+    other = load_run(simulate(tmp_path / "other.h5", data, l2=0.1, method="lockstep"))
+    data.unlink()
+    assert "did not converge" in with_minima([short])[0].minimum.source
+    minima = [history.minimum.value for history in with_minima([short, solved, other])]
+    assert minima == [solved.objective, solved.objective, other.objective]
+    assert with_minima([short], solved)[0].gaps[-1] == short.objective - solved.objective
+    for wrong, message in ((other, "another problem"), (0.69, "cannot be"), (np.nan, "cannot be")):
+        with pytest.raises(InputError, match=message):
+            with_minima([short], wrong)
+
+
+def test_the_fitted_rate_is_that_of_the_slowest_eigenvalue(tmp_path):
+    settings = {"problem": "runs:Bowl", "staleness": 1, "step": 2.0, "tol": 0, "sample_every": 10}
+    path = simulate(tmp_path / "r.h5", request={"objective": Bowl(0.01)}, max_ticks=400, **settings)
+    (history,) = with_minima([load_run(path)])
+    assert history.fit().rate == pytest.approx(-2 * np.log(1 - 2.0 * 0.01), rel=1e-6)
+    assert history.theorem_rate() == pytest.approx(-np.log(1 - 2.0 * 0.01))
+    (axes,) = figures.gap_figure([history]).axes
+    with h5py.File(path) as file:
+        assert np.array_equal(axes.lines[0].get_ydata(), file["trajectory/objective"])
+    assert axes.get_yscale() == "log"
+
+
+def test_runs_are_labelled_by_what_differs(paths):
+    first, second = map(load_run, paths)
+    assert labels([first, second]) == ["B = 2", "B = 8"]
+    assert labels([first]) == ["b2.h5"]
+    stepped = replace(first, settings={**first.settings, "step": 0.5, "max_ticks": 9})
+    assert labels([first, stepped, second]) == ["B = 2", "B = 2, γ = 0.5", "B = 8"]
+    dollars = replace(first, attributes={**first.attributes, "data_path": "other"})
+    figures.gradient_figure([first, dollars]).draw_without_rendering()
+
+
+def test_delays_and_time_shares_by_hand(paths):
+    run = load_run(paths[0])
+    log = replace(
+        run.ranks[0],
+        tick=np.array([4, 6]),
+        tau=np.array([[4, 4, 1], [6, 5, 6]]),
+        seconds=np.array([1.0, 4.0]),
+        compute=np.array([0.5, 1.0]),
+        wait=np.array([0.25, 1.5]),
+    )
+    mean, largest = figures.delays_by_pair(replace(run, ranks=(log, *run.ranks[1:])))
+    assert (mean[0].tolist(), largest[0].tolist()) == ([0, 0.5, 1.5], [0, 1, 3])
+    compute, wait = figures.busy_shares(log, np.arange(5.0))
+    assert (compute.tolist(), wait.tolist()) == ([0.5, 0, 0, 1], [0.25, 0.5, 1, 0])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("settings", [{"max_ticks": 0, "agents": 1}, {"step": 1e200}])
+def test_empty_and_diverged_runs_get_a_page(tmp_path, settings):
+    path = simulate(tmp_path / "run.h5", problem="sine", **settings)
+    assert Page(write_report([path], tmp_path / "r.html")[0]).tags.count("img") == 5
+
+
+def without(modules, *words, code=0):
+    program = (
+        f"import sys; sys.modules.update(dict.fromkeys({modules!r})); "
+        "from mpibcd.cli.main import main; sys.exit(main(sys.argv[1:]))"
+    )
+    return python("-c", program, *words, code=code)
+
+
+def test_analysis_needs_no_mpi_and_only_reports_need_the_extra(paths, tmp_path):
+    bare = ["mpi4py", "matplotlib", "jinja2"]
+    without(bare, "verify", paths[0])
+    without(bare, "theory", paths[0])
+    without(bare, "export", paths[0], "-o", tmp_path / "r.csv")
+    refused = without(bare, "report", paths[0], "-o", tmp_path / "s.html", code=1)
+    assert "pip install 'mpibcd[report]'" in refused.stderr and "Traceback" not in refused.stderr

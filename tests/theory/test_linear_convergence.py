@@ -1,0 +1,98 @@
+"""Every problem, on real ranks with injected delays, falls linearly to an answer known apart."""
+
+import h5py
+import numpy as np
+import pytest
+from analysis.runs import classes, write_data
+from sklearn.linear_model import LogisticRegression
+from support import ROOT, mpibcd, python
+
+from mpibcd.analysis.verify import verify
+from mpibcd.problems.catalog import make_objective
+
+
+def solve(folder, *words, step, minimum=0.0):
+    """Run Algorithm 1 on 3 ranks, assert that its rate is linear, and return its solution."""
+    path = folder / "run.h5"
+    mpibcd(
+        *("solve", *words, "-o", path, "--method", "gradient", "--step", step, "--tol", 1e-9),
+        *("--staleness", 4, "--delay-messages", "--skip-ticks", "--sample-every", 8),
+        *("--max-ticks", 20_000),
+        ranks=3,
+        cwd=ROOT,
+    )
+    with h5py.File(path) as file:
+        assert file.attrs["stop_reason"] == "converged"
+        log = file["ranks/0"]
+        assert (log["tick"][:][:, None] - log["tau"][:]).max() == 3
+        assert np.diff(log["tick"]).max() == 4
+        ticks, gaps = file["trajectory/tick"][:], file["trajectory/objective"][:] - minimum
+        x = file["solution/x"][:]
+    # A gap like 1/tᵖ would need ever more ticks for each factor of 1000.
+    reached = [ticks[np.flatnonzero(gaps < gaps[0] * 10.0**-power)[0]] for power in (6, 9, 12)]
+    earlier, later = np.diff(reached)
+    assert 0 < later <= 2 * earlier + 8
+    return x
+
+
+def verified(folder):
+    result = verify(folder / "run.h5")
+    return result.passed and result["replay"].outcome == "passed"
+
+
+@pytest.mark.parametrize("name", ["sine", "coupled-sine"])
+def test_sine_problems_reach_zero(tmp_path, name):
+    x = solve(tmp_path, "--problem", name, "--check-gradient", step=0.04)
+    assert np.abs(x).max() < 1e-7 and verified(tmp_path)
+
+
+def test_phase_retrieval_recovers_the_signal(tmp_path):
+    x = solve(tmp_path, "--problem", "phase-retrieval", "--problem-options", "seed=2", step=0.1)
+    signal = make_objective("phase-retrieval", {"seed": 2}).signal
+    assert x * np.sign(x @ signal) == pytest.approx(signal, abs=1e-7) and verified(tmp_path)
+
+
+def test_matrix_sensing_recovers_the_matrix(tmp_path):
+    factor = solve(tmp_path, "--problem", "matrix-sensing", step=0.3).reshape(12, 2)
+    assert factor @ factor.T == pytest.approx(make_objective("matrix-sensing").matrix, abs=1e-7)
+    assert verified(tmp_path)
+
+
+def test_system_identification_recovers_the_transfer_function(tmp_path):
+    words = ("--problem", "system-identification", "--problem-options", "order=6")
+    feedback, feedforward = np.split(solve(tmp_path, *words, step=0.1), 2)
+    # B/A = B₀/A₀ exactly when B·A₀ = B₀·A.
+    left = np.convolve(feedforward, [1, -0.8, 0.4])
+    assert left == pytest.approx(np.convolve([1, 0.5], [1, *-feedback]), abs=1e-6)
+    assert np.abs(feedback[2:]).max() > 0.01 and verified(tmp_path)
+    printed = python(ROOT / "examples" / "system_identification.py", tmp_path / "run.h5").stdout
+    assert float(printed.split()[-1]) < 1e-6
+
+
+def test_rank_deficient_least_squares_reaches_the_projection(tmp_path):
+    random = np.random.default_rng(0)
+    matrix = random.standard_normal((80, 4)) @ np.linalg.qr(random.standard_normal((9, 4)))[0].T
+    targets = random.standard_normal(80)
+    fitted = matrix @ np.linalg.lstsq(matrix, targets)[0]
+    words = (write_data(tmp_path / "data.h5", matrix, targets), "--problem", "least-squares")
+    x = solve(tmp_path, *words, "--l2", 0, step=0.2, minimum=np.mean((fitted - targets) ** 2) / 2)
+    assert matrix @ x == pytest.approx(fitted, abs=1e-7) and verified(tmp_path)
+
+
+def test_logistic_regression_reaches_scikit_learns_answer(tmp_path):
+    matrix, labels = classes()
+    model = LogisticRegression(C=0.2, fit_intercept=False, solver="newton-cholesky", tol=1e-14)
+    best = model.fit(matrix, labels).coef_[0]
+    minimum = (np.logaddexp(0, -labels * (matrix @ best)).sum() + 2.5 * best @ best) / len(labels)
+    data = write_data(tmp_path / "data.h5", matrix, labels)
+    x = solve(tmp_path, data, "--l2", 5, step=0.6, minimum=minimum)
+    assert x == pytest.approx(best, abs=1e-7) and verified(tmp_path)
+
+
+def test_the_example_objective_hangs_as_a_parabola(tmp_path):
+    links = np.arange(1, 7)
+    parabola = -0.1 * links * (7 - links) / 2
+    words = ("--problem", "examples.own_objective:Chain", "--problem-options", "size=6")
+    x = solve(tmp_path, *words, "--check-gradient", step=0.3, minimum=0.1 * parabola.sum() / 2)
+    assert x == pytest.approx(parabola, abs=1e-7)
+    assert "verified" in mpibcd("verify", tmp_path / "run.h5", cwd=ROOT).stdout
