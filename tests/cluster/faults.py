@@ -39,6 +39,8 @@ MOMENTS = ("starting", "solving", "writing", "solving", "writing")
 GENTLE = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 #: Stalls stretch each method's solve to a second or two.
 STALL_SECONDS = {"gradient": 0.001, "accelerated": 0.02, "lockstep": 0.1}
+#: Ticks that each method has yet to converge by.
+UNFINISHED = {"gradient": 600, "accelerated": 45, "lockstep": 5}
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,10 @@ class Fault:
     ranks: int
     moment: str
     signal: signal.Signals
+    #: The ranks that get the signal. With none, the launcher does.
     victims: tuple[int, ...]
-    #: Seconds from the ranks' start if `starting`, and otherwise from the first checkpoint.
+    #: The fault comes `delay` seconds after a checkpoint of `tick`, or after the ranks' start.
+    tick: int
     delay: float
 
     @classmethod
@@ -56,17 +60,20 @@ class Fault:
         draw = random.Random(seed)
         ranks = draw.randint(2, 4)
         everyone = tuple(range(ranks))
+        method, moment = METHODS[seed % len(METHODS)], MOMENTS[seed % len(MOMENTS)]
+        alone = [(0,), (draw.randrange(1, ranks),)]
         return cls(
-            method=METHODS[seed % len(METHODS)],
+            method=method,
             ranks=ranks,
-            moment=MOMENTS[seed % len(MOMENTS)],
+            moment=moment,
             signal=draw.choice(GENTLE) if seed % 4 == 3 else signal.SIGKILL,
-            victims=draw.choice([(0,), (draw.randrange(1, ranks),), everyone]),
-            delay=draw.random(),
+            victims=draw.choice([*alone, *alone, everyone, ()]),
+            tick=draw.randint(1, UNFINISHED[method]),
+            delay=draw.random() * (1.5 if moment == "starting" else 0.2),
         )
 
     def __str__(self):
-        victims = ",".join(map(str, self.victims))
+        victims = ",".join(map(str, self.victims)) or "the launcher"
         return f"{self.method}, {self.signal.name} to {victims} of {self.ranks} while {self.moment}"
 
 
@@ -102,7 +109,9 @@ def _strike(fault, job, path):
     )
     pids = rank_processes(job.pid)
     if fault.moment != "starting":
-        wait_until(lambda: path.exists() or job.poll() is not None, "a checkpoint", interval=0.01)
+        wait_until(
+            lambda: saved_ticks(path) >= fault.tick or job.poll() is not None, "a checkpoint"
+        )
     assert pids and (fault.moment == "starting" or path.exists()), job.communicate()
     with suppress(ProcessLookupError):
         if fault.moment == "writing":
@@ -110,6 +119,8 @@ def _strike(fault, job, path):
         else:
             time.sleep(fault.delay)
     safe = saved_ticks(path)
+    if not fault.victims:
+        job.send_signal(fault.signal)
     for rank, number in [*((rank, fault.signal) for rank in fault.victims), (0, signal.SIGCONT)]:
         with suppress(ProcessLookupError):
             os.kill(pids[rank], number)
@@ -126,13 +137,15 @@ def survive(fault, data, path):
         wait_until(lambda: all(_state(pid) == "Z" for pid in pids), "the ranks to end", 30)
     checkpoint = contents(path) if path.exists() else None
     if checkpoint and checkpoint["stop_reason"] == "converged":
-        assert fault.delay > 0.001, "the solve always ends before the fault"
+        assert fault.tick or fault.delay > 0.001, "the solve always ends before the fault"
         path.unlink()
-        return survive(replace(fault, delay=fault.delay / 4), data, path)
+        return survive(replace(fault, tick=fault.tick // 2, delay=fault.delay / 2), data, path)
 
     assert ended.returncode != 0, ended
     assert saved_ticks(path) >= safe
-    if fault.signal in GENTLE and fault.moment != "starting":
+    # On TERM or INT, a launcher may kill its ranks.
+    reaches_a_rank = fault.victims or fault.signal == signal.SIGUSR1
+    if fault.signal in GENTLE and reaches_a_rank and fault.moment != "starting":
         assert ended.returncode == 75, ended
         assert (checkpoint["stop_reason"], checkpoint["running"]) == ("interrupted", False)
     if checkpoint:
