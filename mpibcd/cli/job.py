@@ -64,13 +64,53 @@ def run(args: argparse.Namespace) -> int:
     if args.report_only:
         return 0 if launcher_rank() else _report(args, job, trials, folder, process)
     chosen = trials if args.index is None else [trials[args.index]]
-    code, complete = _run_trials(args, job, chosen, folder, process)
-    if launcher_rank() == 0 and args.index is None:
-        if complete:
-            return _report(args, job, trials, folder, process) or code
-        print("mpibcd: warning: the job is unfinished. Repeat it with --resume", file=sys.stderr)
-    # A launcher may kill rank 0 while it reports, if another rank leaves with an error.
-    return 0 if launcher_rank() and args.index is None and complete else code
+    return _run_job(args, job, chosen, folder, process)
+
+
+def _run_job(
+    args: argparse.Namespace, job: Job, trials: Sequence["Trial"], folder: Path, process: Process
+) -> int:
+    from mpibcd.exchange.mpi import MpiTeam
+    from mpibcd.experiments.runner import Runner
+    from mpibcd.team import Team
+
+    real = [trial for trial in trials if not trial.simulation]
+    if not real and launcher_rank():
+        return 0  # the simulator needs one process
+    launched = args.launched or find_launcher() or "PMIX_RANK" in os.environ
+    starts_ranks = not launched and any(trial.ranks for trial in real)
+    team = process.world() if real and not starts_ranks else Team()
+    try:
+        with team.together():
+            launch = _launch(args, folder, process) if starts_ranks else None
+            if team.rank == 0:
+                _compare_ranks(job, [] if starts_ranks else real, team.size)
+                _prepare_folder(args, trials, folder)
+        runner = Runner(
+            folder=folder,
+            team=team,
+            force=args.force,
+            resume=args.resume,
+            verbose=not args.quiet,
+            stability=job.stability,
+            signalled=lambda: process.signalled,
+            launch=launch,
+        )
+        code, complete = runner.run_all(trials)
+        with team.together():
+            if team.rank == 0 and args.index is None and complete:
+                code = _report(args, job, trials, folder, process) or code
+            elif team.rank == 0 and args.index is None:
+                _warn("the job is unfinished. Repeat the command with --resume")
+        return team.broadcast(code)
+    except Exception as error:
+        if isinstance(team, MpiTeam) and team.size > 1 and not getattr(error, "on_every_rank", 0):
+            team.abort(error)  # the other ranks would wait for ever
+        raise
+
+
+def _warn(text: str) -> None:
+    print(f"mpibcd: warning: {text}", file=sys.stderr)
 
 
 def _override(text: str) -> tuple[str, Any]:
@@ -82,44 +122,18 @@ def _override(text: str) -> tuple[str, Any]:
     return key, value
 
 
-def _run_trials(
-    args: argparse.Namespace, job: Job, trials: Sequence["Trial"], folder: Path, process: Process
-) -> tuple[int, bool]:
+def _prepare_folder(args: argparse.Namespace, trials: Sequence["Trial"], folder: Path) -> None:
     from mpibcd.analysis.report import require_report_extra
     from mpibcd.experiments.folder import make_folder, require_absent, require_data, result_files
-    from mpibcd.experiments.runner import Runner
-    from mpibcd.team import Team
 
-    real = [trial for trial in trials if not trial.simulation]
-    if not real and launcher_rank():
-        return 0, True  # the simulator needs one process
-    launched = args.launched or find_launcher() or "PMIX_RANK" in os.environ
-    starts_ranks = not launched and any(trial.ranks for trial in real)
-    team = process.world() if real and not starts_ranks else Team()
-    with team.together():
-        launch = _launch(args, folder, process) if starts_ranks else None
-        if team.rank == 0:
-            require_data(trials, folder)
-            if not starts_ranks:
-                _compare_ranks(job, real, team.size)
-            outputs = [trial.output(folder) for trial in trials]
-            if args.index is None:
-                require_report_extra()
-                outputs += result_files(folder)
-            if not args.force and not args.resume:
-                require_absent(outputs, "continue the job with --resume, replace it with --force")
-            make_folder(folder)
-    runner = Runner(
-        folder=folder,
-        team=team,
-        force=args.force,
-        resume=args.resume,
-        verbose=not args.quiet,
-        stability=job.stability,
-        signalled=lambda: process.signalled,
-        launch=launch,
-    )
-    return runner.run_all(trials)
+    require_data(trials, folder)
+    outputs = [trial.output(folder) for trial in trials]
+    if args.index is None:
+        require_report_extra()
+        outputs += result_files(folder)
+    if not args.force and not args.resume:
+        require_absent(outputs, "continue the job with --resume, replace it with --force")
+    make_folder(folder)
 
 
 def _compare_ranks(job: Job, trials: Sequence["Trial"], size: int) -> None:
@@ -158,12 +172,12 @@ def _report(
     if not done:
         raise InputError(f"{folder} holds none of the runs of {job.path}")
     if missing := [trial.name for trial in trials if not trial.output(folder).exists()]:
-        print(f"mpibcd: warning: the report lacks {', '.join(missing)}", file=sys.stderr)
+        _warn(f"the report lacks {', '.join(missing)}")
     minimum: float | Path | None = None
     if job.minimum == "solve":
         minimum = find_minimum(done[0], folder, not args.quiet, lambda: process.signalled)
         if minimum is None:
-            print("mpibcd: warning: stopped before f* was found. Use --resume", file=sys.stderr)
+            _warn("stopped before f* was found. Repeat the command with --resume")
             return EXIT_RESUMABLE
     elif job.minimum is not None:
         minimum = float(job.minimum)

@@ -62,7 +62,7 @@ def job_figure(job: Job, trials: Sequence[Trial], histories: Sequence[Convergenc
         figure.legend(*keys_shown, loc="outside lower center", ncols=4, frameon=False, fontsize=8)
     else:
         _scale_gaps(panels[0], histories)
-    lines = (job.title or job.path.stem, _subject([history.run for history in histories]))
+    lines = (job.title or job.path.stem, _subject(trials, [each.run for each in histories]))
     heading = "\n".join(textwrap.fill(line, int(13 * width), max_lines=3) for line in lines)
     figure.suptitle(heading.strip(), fontsize=10, parse_math=False)
     return figure
@@ -72,9 +72,14 @@ def _phrase(key: str, value: Any) -> str:
     return _SCHEDULES[value] if key == "schedule" and value else f"{key} = {value}"
 
 
-def _subject(runs: Sequence[Run]) -> str:
-    """What all runs share of the data and the engine, read from the runs themselves."""
-    data = {Path(run.setting("data_path") or run.problem).name for run in runs}
+def _subject(trials: Sequence[Trial], runs: Sequence[Run]) -> str:
+    """What all runs share of the data and the engine."""
+    data = {
+        f"synthetic data, {trial.synth['rows']} × {trial.synth['features']}"
+        if trial.synth
+        else Path(run.setting("data_path") or run.problem).name
+        for trial, run in zip(trials, runs, strict=True)
+    }
     workers = {
         f"{len(run.ranks)} "
         + ("simulated agents" if run.attributes["engine"] == "simulator" else "MPI ranks")
