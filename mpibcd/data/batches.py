@@ -43,13 +43,11 @@ def _column_order(reader: Reader, info: DataInfo) -> list[int] | None:
     names, wanted = reader.feature_names, info.feature_names
     if not names or not wanted or names == wanted or not set(names) & set(wanted):
         return None
-    missing = (
-        [name for name in wanted if name not in set(names)] if set(wanted) - set(names) else []
-    )
-    if missing or len(set(names)) < len(names):
+    positions = {name: at for at, name in enumerate(names)}
+    missing = [name for name in wanted if name not in positions]
+    if missing or len(positions) < len(names):
         cause = f"has no column {missing[0]!r}" if missing else "repeats a column's name"
         raise InputError(f"{reader.name} {cause}, so it cannot be matched to the training data")
-    positions = {name: at for at, name in enumerate(names)}
     return [positions[name] for name in wanted]
 
 
