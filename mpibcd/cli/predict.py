@@ -49,9 +49,8 @@ def run(args: argparse.Namespace) -> int:
         args.data, read_options(args), split=args.split or "train", labelled=not args.ignore_labels
     )
     with ExitStack() as stack:
-        file = sys.stdout.buffer
-        if args.output:
-            file = stack.enter_context(stack.enter_context(replacing(args.output)).open("wb"))
+        partial = stack.enter_context(replacing(args.output)) if args.output else None
+        file = stack.enter_context(partial.open("wb")) if partial else sys.stdout.buffer
         try:
             rows, metrics = write_predictions(model, batches, file, args.probabilities)
         except InputError as error:
