@@ -1,7 +1,7 @@
 """Identify a second-order plant with a sixth-order model, by rank-deficient least squares.
 
     mpiexec -n 4 mpibcd solve --problem system-identification --problem-options order=6 \
-        --method gradient --delay-messages --tol 1e-10 -o plant.h5
+        --method gradient --step 0.1 --delay-messages --tol 1e-10 -o plant.h5
     python examples/system_identification.py plant.h5
 
 This takes a few seconds. The regressors have rank 8 of 12, so f is PL but not strongly convex, and
