@@ -39,7 +39,7 @@ def gradient_figure(runs: Sequence[Run]) -> Figure:
 def _curves(runs: Sequence[Run], series: Sequence[Floats], against: str, name: str) -> Figure:
     names = labels(runs)
     crowded = len(runs) > 4 or max(map(len, names)) > 32
-    columns = max(1, min(3, 96 // (max(map(len, names)) + 8)))
+    columns = max(1, min(3, 78 // (max(map(len, names)) + 8)))
     legend_height = 0.2 * -(-len(runs) // columns) if crowded else 0
     figure = Figure(figsize=(5.6, 3.7 + legend_height), layout="constrained")
     axes = figure.subplots()
