@@ -40,7 +40,7 @@ GENTLE = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 #: Stalls stretch each method's solve to a second or two.
 STALL_SECONDS = {"gradient": 0.001, "accelerated": 0.02, "lockstep": 0.1}
 #: Ticks that each method has yet to converge by.
-UNFINISHED = {"gradient": 600, "accelerated": 45, "lockstep": 5}
+UNFINISHED = {"gradient": 450, "accelerated": 40, "lockstep": 3}
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """Stopping on purpose, resuming, and starting from another run's solution."""
 
+import itertools
 import os
 import shutil
 import signal
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -21,6 +23,10 @@ from cluster.runs import (
     while_alive,
 )
 from support import finish, mpibcd
+
+from mpibcd.engine.solve import Request, solve
+from mpibcd.settings import Settings
+from mpibcd.team import Team
 
 
 @pytest.fixture(scope="module")
@@ -148,3 +154,19 @@ def test_a_warm_start_of_another_length_is_refused(stopped, path):
     message = mpibcd("solve", narrow.path, "-o", path, "--warm-start", stopped, code=2).stderr
     assert " 7" in message and " 13" in message
     assert not path.exists()
+
+
+@pytest.mark.parametrize("method", ["accelerated", "lockstep"])
+def test_a_stop_at_any_reading_verifies_and_resumes(data, tmp_path, method):
+    """Among the readings are those that open a phase, in new variables at the same tick."""
+    settings = Settings(method=method, tol=1e-10)
+    for last in range(7):
+        path, readings = tmp_path / f"{last}.h5", itertools.count(-last)
+        request = Request(settings=settings, data=str(data.path), output=path, resume=True)
+        for _ in range(2):
+            solve(replace(request, interrupted=lambda count=readings: next(count) >= 0), Team())
+            assert_verifies(path)
+        before = contents(path)
+        solve(request, Team())
+        assert_continues(before, contents(path))
+        data.assert_solved(path)
