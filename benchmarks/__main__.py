@@ -1,4 +1,4 @@
-"""Run benchmarks and rewrite their sections of docs/benchmarks.md. Nothing else should be running."""
+"""Run benchmarks and rewrite their sections of docs/benchmarks.md. Keep the machine idle."""
 
 import re
 import subprocess

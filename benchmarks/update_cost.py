@@ -89,8 +89,8 @@ def main() -> None:
     print(table([*header, "time on the trajectory", "columns, MB", "peak, MB"], rows))
     base = updates["dense400k", 2, "gradient"]
     print(
-        f"\nTwo ranks update {updates['dense400k', 1, 'gradient'] / base:.2f} times as fast as one. "
-        f"Ten times the rows cost {base / updates['dense40k', 2, 'gradient']:.1f} times as much."
+        f"\nTwo ranks update {updates['dense400k', 1, 'gradient'] / base:.2f} times as fast as one."
+        f" Ten times the rows cost {base / updates['dense40k', 2, 'gradient']:.1f} times as much."
     )
 
 

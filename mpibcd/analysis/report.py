@@ -45,7 +45,7 @@ def require_report_extra() -> None:
     missing = [name for name in ("matplotlib", "jinja2") if not importlib.util.find_spec(name)]
     if missing:
         raise MpibcdError(
-            f"reports need {' and '.join(missing)}: run pip install 'mpibcd[report]', "
+            f"reports need {' and '.join(missing)}: run pip install '.[report]', "
             f"or pip install {' '.join(missing)}"
         )
 

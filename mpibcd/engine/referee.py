@@ -46,6 +46,7 @@ class Referee:
         self.rule: StopRule
         self.ending: Ending
         self._recorded = task.checkpoint.tick if task.checkpoint else -1
+        self._solution = task.checkpoint.solution if task.checkpoint else {}
         self._checkpoint_due = time.perf_counter() + task.settings.checkpoint_every
 
     def measure_from(self, origin: Reading) -> None:
@@ -104,11 +105,13 @@ class Referee:
     def keep(self, reading: Reading, ruling: Ruling, x: Vector, state: Mapping[str, Any]) -> None:
         """Record the state x of `reading`. The method's `state` matters if the ruling needs it."""
         seconds = self.task.seconds()
-        solution = {"x": x, "objective": reading.objective, "gradient_norm": reading.gradient_norm}
         with self._writing():
+            # A new phase reads its first tick again, in other variables and with other rounding.
             if reading.tick > self._recorded:
                 self._recorded = reading.tick
-                row = {"tick": reading.tick, "seconds": seconds, **solution}
+                objective, norm = reading.objective, reading.gradient_norm
+                self._solution = {"x": x, "objective": objective, "gradient_norm": norm}
+                row = {"tick": reading.tick, "seconds": seconds, **self._solution}
                 self.writer.append("trajectory", {k: np.asarray(v)[None] for k, v in row.items()})
             self.attributes.update(
                 ticks=reading.tick,
@@ -116,7 +119,7 @@ class Referee:
                 stop_reason=ruling.reason or "interrupted",
                 running=not ruling.reason,
             )
-            self.ending = Ending(self.attributes, solution, state, self.ranks)
+            self.ending = Ending(self.attributes, self._solution, state, self.ranks)
             if ruling.checkpoint:
                 began = time.perf_counter()
                 self.writer.checkpoint(self.ending)
