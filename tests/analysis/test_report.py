@@ -136,4 +136,4 @@ def test_analysis_needs_no_mpi_and_only_reports_need_the_extra(paths, tmp_path):
     without(bare, "theory", paths[0])
     without(bare, "export", paths[0], "-o", tmp_path / "r.csv")
     refused = without(bare, "report", paths[0], "-o", tmp_path / "s.html", code=1)
-    assert "pip install 'mpibcd[report]'" in refused.stderr and "Traceback" not in refused.stderr
+    assert "pip install '.[report]'" in refused.stderr and "Traceback" not in refused.stderr
