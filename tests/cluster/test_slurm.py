@@ -23,7 +23,7 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture
 def user(cluster, tmp_path):
-    user = User(cluster, tmp_path / "my project")
+    user = User(cluster, tmp_path / "my %j project")
     yield user
     assert not list(tmp_path.rglob("injected"))
     cluster.run("scancel", "--partition=test")
