@@ -16,6 +16,7 @@ from mpibcd.data.binary import Arrays
 from mpibcd.data.formats import Source
 from mpibcd.data.info import DataInfo
 from mpibcd.data.labels import LabelMap, Where, meaning
+from mpibcd.data.names import match_columns
 from mpibcd.data.options import ReadOptions
 from mpibcd.errors import InputError
 from mpibcd.settings import DATA_PROBLEMS
@@ -98,12 +99,13 @@ class Model:
 
     def _by_name(self, table: Any) -> Any:
         """A data frame's columns in the training data's order, where both have names."""
-        wanted, names = self.info.feature_names, set(getattr(table, "columns", ()))
-        if not wanted or names.isdisjoint(wanted):
+        wanted, names = self.info.feature_names, list(getattr(table, "columns", ()))
+        if not wanted or not any(isinstance(name, str) for name in names):
             return table
-        if missing := [name for name in wanted if name not in names]:
-            raise InputError(f"the data has no column {missing[0]!r}, unlike the training data")
-        return table[list(wanted)]
+        order = match_columns("the data", list(map(str, names)), wanted, "pass its .to_numpy()")
+        if hasattr(table, "iloc"):  # only pandas lets names repeat
+            return table.iloc[:, order]
+        return table[[names[at] for at in order]]
 
     def __repr__(self) -> str:
         kind = "least squares" if self.classes is None else f"logistic, {self.classes.tolist()}"

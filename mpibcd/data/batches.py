@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from mpibcd.data.columns import Expected
+from mpibcd.data.columns import WITHOUT_HEADER, Expected
 from mpibcd.data.formats import Source, open_reader
 from mpibcd.data.info import DataInfo
 from mpibcd.data.labels import LabelMap, meaning, to_targets
 from mpibcd.data.matrix import Matrix, in_layout
+from mpibcd.data.names import match_columns
 from mpibcd.data.normalization import Normalization
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.reader import Batch, Reader
@@ -41,14 +42,10 @@ def _pending_normalization(reader: Reader, info: DataInfo) -> Normalization | No
 def _column_order(reader: Reader, info: DataInfo) -> list[int] | None:
     """Where the training features are among the reader's named columns, if they have moved."""
     names, wanted = reader.feature_names, info.feature_names
-    if not names or not wanted or names == wanted or not set(names) & set(wanted):
+    if not names or not wanted:
         return None
-    positions = {name: at for at, name in enumerate(names)}
-    missing = [name for name in wanted if name not in positions]
-    if missing or len(positions) < len(names):
-        cause = f"has no column {missing[0]!r}" if missing else "repeats a column's name"
-        raise InputError(f"{reader.name} {cause}, so it cannot be matched to the training data")
-    return [positions[name] for name in wanted]
+    order = match_columns(reader.name, names, wanted, WITHOUT_HEADER)
+    return None if order == list(range(len(names))) else order
 
 
 def _refuse_other_merging(reader: Reader, mapping: LabelMap | None) -> None:

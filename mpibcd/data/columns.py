@@ -4,11 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mpibcd.data.names import composed, find_columns, folded, match_columns
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.streams import quoted
 from mpibcd.errors import InputError
 
 LABEL_NAMES = ("label", "labels", "target", "class", "y")
+WITHOUT_HEADER = "remove the header line"
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Roles:
 
 def _find(column: str | int, count: int, names: Sequence[str]) -> int | None:
     if isinstance(column, str):
-        for spell in (str, str.casefold):
+        for spell in (str, composed, folded):
             matches = [at for at, name in enumerate(names) if spell(name) == spell(column)]
             if len(matches) == 1 and not re.fullmatch(r"-?\d+", column):
                 return matches[0]
@@ -44,13 +46,19 @@ def _find(column: str | int, count: int, names: Sequence[str]) -> int | None:
     return number - 1 if number > 0 else count + number
 
 
-def _default_label(free: list[int], names: Sequence[str], expected: Expected | None) -> int | None:
-    """The column with a label's name, or else the first that is not known to be a feature."""
-    if names and expected and expected.names:
-        known = set(expected.names)
-        free = [at for at in free if names[at] not in known]
+def _known_features(names: Sequence[str], wanted: Sequence[str], options: ReadOptions) -> set[int]:
+    """The columns that are named like the training features `wanted`."""
+    exact = set(wanted)
+    # A label `y` is not the feature `Y`.
+    others = {options.label_column, options.weight_column, *(options.ignore_columns or ())}
+    alike = {at for at in find_columns(names, wanted) if at is not None and names[at] not in others}
+    return alike | {at for at, name in enumerate(names) if name in exact}
+
+
+def _default_label(free: list[int], names: Sequence[str], or_first: bool) -> int | None:
+    """The one of the columns `free` that has a label's name, or else perhaps the first."""
     named = [at for word in LABEL_NAMES for at in free if names and names[at].lower() == word]
-    return next(iter(named or free), None)
+    return next(iter(named or (free if or_first else ())), None)
 
 
 def assign_roles(
@@ -58,7 +66,8 @@ def assign_roles(
 ) -> Roles:
     """Divide `count` columns, whose `names` are empty without a header.
 
-    A file read to match training data may lack the columns that are not features.
+    A file read to match training data may lack the columns that are not features, and if both
+    have headers it may have further ones.
     """
 
     def find(flag: str, column: str | int | None) -> int | None:
@@ -73,11 +82,9 @@ def assign_roles(
 
     # pandas and R write row numbers under an empty name.
     unnamed = {0} if names and names[0] in ("", "Unnamed: 0") else set()
-    if (
-        expected
-        and count - len(unnamed) == expected.features
-        and (not names or set(names) >= set(expected.names or ()))
-    ):
+    wanted = (expected.names or ()) if expected and names else ()
+    known = _known_features(names, wanted, options) if wanted else set()
+    if expected and count - len(unnamed) == expected.features and len(known) >= len(wanted):
         return Roles([at for at in range(count) if at not in unnamed], None, None, "")
     ignored = {find("--ignore-columns", column) for column in options.ignore_columns or ()}
     weight = find("--weight-column", options.weight_column)
@@ -91,10 +98,17 @@ def assign_roles(
                 "be found; give its number with --label-column"
             )
         if label is None:
-            label = _default_label(free, names, expected)
+            # Where the label's own column is absent, another spare one is more likely an id.
+            or_first = not wanted or options.label_column is None
+            label = _default_label([at for at in free if at not in known], names, or_first)
         if label is not None and label in {*ignored, weight}:
             raise InputError(f"column {label + 1} of {name} cannot be the label and something else")
     features = [at for at in free if at != label]
+    if wanted and count > 1:
+        offered = [names[at] for at in features]
+        features = sorted(
+            features[at] for at in match_columns(name, offered, wanted, WITHOUT_HEADER)
+        )
     if not features:
         raise InputError(f"{name} has no feature columns; --delimiter sets the delimiter")
     hint = ""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mpibcd.data.names import composed
 from mpibcd.data.streams import decode, quoted
 from mpibcd.errors import InputError
 
@@ -33,9 +34,9 @@ def meaning(label: str) -> float | str:
     if label.lower() in ("true", "false"):
         return float(label.lower() == "true")
     try:
-        return label if "_" in label else float(label)
+        return composed(label) if "_" in label else float(label)
     except ValueError:
-        return label
+        return composed(label)
 
 
 def _in_order(labels: Iterable[str]) -> tuple[str, ...]:
