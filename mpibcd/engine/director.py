@@ -86,13 +86,14 @@ class Director:
                 return self._go_back(self.safeguard, None if cut == "max_ticks" else cut)
             self._pending.append(sample)  # momentum may overshoot for a few ticks
             return self._onward(sample.tick, soonest)
+        moves = (sample.state.velocity, sample.state.value - self.good.state.value)
         if verdict := self._accept(sample):
             return verdict
         left = rule.ticks_left(before, reading) if rule.tol or self.safeguard else math.inf
         if ripe:
             self._examined = reading
             if self.safeguard:
-                self.safeguard.press_on()
+                self.safeguard.press_on(any(sample.gradient @ move > 0 for move in moves))
                 if self._refresh_pays(reading, left):
                     return Verdict("refresh")
         return self._onward(sample.tick, soonest, left if rule.tol and ripe else math.inf)

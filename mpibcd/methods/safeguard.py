@@ -15,12 +15,16 @@ class Safeguard:
     Staleness limits the reach, not γ or β alone. The reach halves whenever the objective rises,
     and grows back while it falls, but only slowly past the reach that last failed. Momentum goes
     first; once it is gone the step shrinks, and a small enough step converges at any staleness.
+    The fields, in this order, are stored in checkpoints.
     """
 
+    #: The Hessian's norm when the phase began.
     curvature: float
     unit: float
     longest_step: float
     reach: float
+    #: Overshooting alone never takes the reach below this.
+    calm_reach: float
     greatest_reach: float
     ceiling: float
 
@@ -28,32 +32,32 @@ class Safeguard:
     def starting(
         cls,
         whitened: bool,
-        first: bool,
+        softens: bool,
         curvature: float,
         step: float | None,
         momentum: float | None,
     ) -> "Safeguard":
         """The pace for a new phase. `step` and `momentum` are the user's limits, if any.
 
-        Whitened at the start, curvature is at most about 1 and soon falls, which suits a long
-        step. Whitened later, the steps are nearly Newton's.
+        Whitened where the curvature is greatest and soon `softens`, a long step is best. Whitened
+        anywhere else, the steps are nearly Newton's.
         """
-        longest, reach, greatest = (1.0, 4.0, 200.0)
+        longest, reach, calm, greatest = 1.0, 4.0, 1.0, 200.0
         if whitened:
-            longest, reach, greatest = (2.0, 5.0, 5.0) if first else (1.0, 1.5, 5.0)
+            longest, reach, calm, greatest = (2.0, 5.0, 5.0, 5.0) if softens else (1, 1.5, 1.5, 5)
         if step is not None:
-            longest, reach, greatest = 1.0, reach / longest, greatest / longest
+            reach, calm, greatest = reach / longest, calm / longest, greatest / longest
+            longest = 1.0
         if momentum is not None:
-            longest = min(longest, 1.25 * (1 + momentum))  # stable up to curvature 1.6
-            reach = greatest = longest / (1 - momentum)
-        return cls(curvature, step or 1 / curvature, longest, reach, greatest, greatest)
+            longest = min(longest, 1 + 2 * momentum)
+            reach = calm = greatest = longest / (1 - momentum)
+        return cls(curvature, step or 1 / curvature, longest, reach, calm, greatest, greatest)
 
     @property
     def pace(self) -> Pace:
-        """The step and momentum to use now."""
-        step = min(self.longest_step, max(0.4 * self.reach, min(self.reach, 1.0)))
-        if self.greatest_reach < 2.5 * self.longest_step:  # the user asked for little momentum
-            step = min(self.longest_step, self.reach)
+        """The step and momentum to use now. The momentum never exceeds that at full reach."""
+        share = self.longest_step / self.greatest_reach
+        step = min(self.longest_step, max(share * self.reach, min(self.reach, 1.0)))
         return Pace(step * self.unit, 1 - step / self.reach)
 
     def back_off(self) -> None:
@@ -61,7 +65,11 @@ class Safeguard:
         self.ceiling = 0.7 * self.reach
         self.reach /= 2
 
-    def press_on(self) -> None:
-        """The objective fell."""
-        self.ceiling = min(self.ceiling * _CEILING_GROWTH, self.greatest_reach)
-        self.reach = min(self.reach * _GROWTH, self.ceiling)
+    def press_on(self, overshooting: bool) -> None:
+        """The objective fell. If the state is `overshooting`, momentum is what limits the rate."""
+        if overshooting and self.reach > self.calm_reach:
+            self.reach = max(self.reach / 2, self.calm_reach)
+        else:
+            self.ceiling = min(self.ceiling * _CEILING_GROWTH, self.greatest_reach)
+            limit = min(self.ceiling, self.calm_reach) if overshooting else self.ceiling
+            self.reach = min(self.reach * _GROWTH, limit)
