@@ -14,7 +14,8 @@ from mpibcd.data.columns import Expected
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.reader import Reader
 from mpibcd.data.stored import Dense, damage_named
-from mpibcd.data.streams import Stream, ahead
+from mpibcd.data.streams import Stream
+from mpibcd.data.threads import ahead
 from mpibcd.errors import InputError
 
 Source = str | os.PathLike[str] | binary.Arrays

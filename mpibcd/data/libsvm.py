@@ -1,7 +1,10 @@
 """LIBSVM and svmlight text: `label [qid:q] index:value ... [# comment]`."""
 
 import re
+import threading
 from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,9 +16,48 @@ from mpibcd.data.memory import BYTES_A_FEATURE, in_units
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.reader import Batch, Reader
 from mpibcd.data.streams import quoted
+from mpibcd.data.threads import mapped
 from mpibcd.errors import InputError
 
 STRAY_INDEX = "correct the index if it is a stray one, or renumber the features without gaps"
+
+
+@dataclass(frozen=True)
+class _Scanned:
+    """A block, and what `scan.scan_libsvm` made of it."""
+
+    block: bytes
+    status: int
+    #: Where the scanner stopped, and the lines before that.
+    at: int
+    lines: int
+    #: Shape (rows, 3): each row's line in the block, and its label's start and end.
+    places: NDArray[np.int32]
+    matrix: Any
+    first_index: int
+
+
+class _Scanner(threading.local):
+    """Scans blocks in any order, with one set of buffers for each thread."""
+
+    _room = 0
+
+    def __call__(self, block: bytes) -> _Scanned:
+        if len(block) > self._room:
+            # A row takes two bytes or more and an entry four. Unused pages cost nothing.
+            self._room = room = len(block) + len(block) // 4
+            self._buffers = (
+                np.empty(room // 2 + 2, np.int32),
+                np.empty(room // 4 + 1, np.int32),
+                np.empty(room // 4 + 1),
+                np.empty((room // 2 + 1, 3), np.int32),
+                np.empty(scan.SPARE_BYTES, np.uint8),
+            )
+        status, at, rows, lines = scan.scan_libsvm(np.frombuffer(block, np.uint8), *self._buffers)
+        indptr, indices, values, places, _ = self._buffers
+        count = indptr[rows]
+        matrix, first = _matrix(indptr[: rows + 1], indices[:count], values[:count])
+        return _Scanned(block, status, at, lines, places[:rows].copy(), matrix, first)
 
 
 class LibsvmReader(Reader):
@@ -31,29 +73,19 @@ class LibsvmReader(Reader):
         self._labelled: bool | None = None
 
     def batches(self) -> Iterator[Batch]:
-        line, room = 1, 0
-        spare = np.empty(scan.SPARE_BYTES, np.uint8)
-        for block in self._blocks:
-            if len(block) > room:
-                # A row takes two bytes or more and an entry four. Unused pages cost nothing.
-                room = len(block) + len(block) // 4
-                indptr = np.empty(room // 2 + 2, np.int32)
-                places = np.empty((room // 2 + 1, 3), np.int32)
-                indices = np.empty(room // 4 + 1, np.int32)
-                values = np.empty(room // 4 + 1)
-            text = np.frombuffer(block, np.uint8)
-            status, at, rows, lines = scan.scan_libsvm(text, indptr, indices, values, places, spare)
-            if status != scan.DONE:
-                raise self._refusal(status, block[at : at + 200], line + lines)
-            if rows:
-                numbers = places[:rows, 0].astype(np.int64) + line
-                labels = self._labels(block, places[:rows, 1:], numbers)
-                count = indptr[rows]
-                matrix, first = _matrix(indptr[: rows + 1], indices[:count], values[:count])
-                batch = Batch(matrix, labels, numbers, first_index=first)
-                self._refuse_repeats(batch, block, line)
-                yield batch
-            line += lines
+        line = 1
+        with closing(mapped(_Scanner(), self._blocks)) as results:
+            for scanned in results:
+                block, places, at = scanned.block, scanned.places, scanned.at
+                if scanned.status != scan.DONE:
+                    raise self._refusal(scanned.status, block[at : at + 200], line + scanned.lines)
+                if len(places):
+                    numbers = places[:, 0].astype(np.int64) + line
+                    labels = self._labels(block, places[:, 1:], numbers)
+                    batch = Batch(scanned.matrix, labels, numbers, first_index=scanned.first_index)
+                    self._refuse_repeats(batch, block, line)
+                    yield batch
+                line += scanned.lines
 
     def _labels(self, block: bytes, spans: Any, lines: NDArray[np.int64]) -> NDArray[Any] | None:
         present = spans[:, 0] < spans[:, 1]
@@ -118,10 +150,8 @@ def _matrix(indptr: Any, indices: Any, values: Any) -> tuple[Any, int]:
     rows = len(indptr) - 1
     if not len(indices):
         return csr_array((rows, 0)), 1
+    if scan.are_full(indptr, indices):
+        return values.reshape(rows, -1).copy(), int(indices[0])
     first = int(indices.min())
     width = int(indices.max()) + 1 - first
-    if (np.diff(indptr) == width).all() and (
-        indices.reshape(rows, width) == np.arange(first, first + width, dtype=np.int32)
-    ).all():
-        return values.reshape(rows, width).copy(), first
     return csr_array((values.copy(), indices - first, indptr.copy()), (rows, width)), first

@@ -6,8 +6,10 @@ import signal
 import threading
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from io import BufferedRandom
 from typing import Any
 
 import h5py
@@ -24,6 +26,9 @@ from mpibcd.data.memory import in_units
 from mpibcd.errors import InputError, MpibcdError
 
 PANEL_ENTRIES = 1 << 21
+#: Datasets of `ALIGNED_FROM` bytes or more start at a multiple of `ALIGNMENT`.
+ALIGNED_FROM, ALIGNMENT = 1 << 20, 1 << 16
+WRITE_BACK_BYTES = 1 << 24
 
 
 def check_output(path: str, force: bool, *inputs: Any) -> str:
@@ -73,39 +78,86 @@ def _terminated_cleanly() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
+class Partial:
+    """A prepared file, `raw` and as HDF5, that does not have its name `path` yet."""
+
+    def __init__(self, path: str, raw: BufferedRandom, file: h5py.File, syncer: Executor) -> None:
+        self.raw, self.file = raw, file
+        self._path, self._syncer = path, syncer
+        self._syncing: Future[None] | None = None
+        self._synced = 0
+
+    def write_back(self) -> None:
+        """Let the disk catch up in the background, so that `publish` has little to wait for."""
+        size = os.fstat(self.raw.fileno()).st_size
+        if size - self._synced >= WRITE_BACK_BYTES and (not self._syncing or self._syncing.done()):
+            self._wait()
+            self._syncing, self._synced = self._syncer.submit(os.fsync, self.raw.fileno()), size
+
+    def _wait(self) -> None:
+        # The system reports a failed write only once, so no result may be dropped.
+        if self._syncing:
+            self._syncing.result()
+
+    def publish(self, force: bool) -> None:
+        """Close the file, and give it its name once all of it is on the disk."""
+        self.file.close()
+        self.raw.flush()
+        self._wait()
+        os.fsync(self.raw.fileno())
+        self.raw.close()
+        check_output(self._path, force)
+        os.replace(self.raw.name, self._path)
+
+
 @contextmanager
-def prepared_file(path: str, force: bool) -> Iterator[h5py.File]:
-    """A new HDF5 file that takes the name `path` only if the block ends normally."""
-    partial = f"{path}.{uuid.uuid4().hex[:8]}.partial"
+def partial_file(path: str) -> Iterator[Partial]:
+    """A new prepared file, which is deleted unless it is published."""
+    name = f"{path}.{uuid.uuid4().hex[:8]}.partial"
     try:
         # Through a Python file, a full disk is an ordinary exception and HDF5 stays usable.
-        with _terminated_cleanly(), open(partial, "x+b") as raw:
-            with h5py.File(raw, "w") as file:
-                file.attrs["format"] = FORMAT
-                file.attrs["format_version"] = FORMAT_VERSION
-                file.attrs["mpibcd_version"] = __version__
-                file.flush()
-                yield file
-            raw.flush()
-            os.fsync(raw.fileno())
-        check_output(path, force)
-        os.replace(partial, path)
+        with (
+            _terminated_cleanly(),
+            open(name, "x+b") as raw,
+            ThreadPoolExecutor(1) as syncer,
+            h5py.File(
+                raw, "w", alignment_threshold=ALIGNED_FROM, alignment_interval=ALIGNMENT
+            ) as file,
+        ):
+            file.attrs["format"] = FORMAT
+            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["mpibcd_version"] = __version__
+            file.flush()
+            yield Partial(path, raw, file, syncer)
     except OSError as error:
         raise MpibcdError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         with suppress(FileNotFoundError):
-            os.remove(partial)
+            os.remove(name)
+
+
+@contextmanager
+def prepared_file(path: str, force: bool) -> Iterator[h5py.File]:
+    """A new HDF5 file that takes the name `path` only if the block ends normally."""
+    with partial_file(path) as partial:
+        yield partial.file
+        partial.publish(force)
 
 
 class SplitWriter:
-    """Writes `X`, `y` and `weights` into `group`, a few rows at a time."""
+    """Writes `X`, `y` and `weights` into `group`, a few rows at a time.
+
+    A dense `X` that the group has already is taken to hold the rows that will be added.
+    """
 
     def __init__(self, group: h5py.Group, shape: tuple[int, int], dtype: Any, sparse: bool) -> None:
         self._group, self._shape, self._dtype, self._sparse = group, shape, dtype, sparse
         self._fingerprint = Fingerprint()
+        self._vectors: dict[str, h5py.Dataset] = {}
         self.rows = 0
+        self._in_place = "X" in group
         if not sparse:
-            self._matrix = group.create_dataset("X", shape, dtype)
+            self._matrix = group.require_dataset("X", shape, dtype)
             return
         self._matrix = group.create_group("X")
         self._matrix.attrs["shape"] = shape
@@ -125,11 +177,13 @@ class SplitWriter:
             self._fingerprint.add_rows(targets, weights)
         for name, vector in (("y", targets), ("weights", weights)):
             if vector is not None:
-                self._group.require_dataset(name, self._shape[:1], np.float64)[top:bottom] = vector
+                if name not in self._vectors:
+                    self._vectors[name] = self._group.create_dataset(name, self._shape[:1], "f8")
+                self._vectors[name][top:bottom] = vector
         for rows, part in in_layout(matrix, self._sparse):
             if self._sparse:
                 self._waiting.append(part)
-            else:
+            elif not self._in_place:
                 self._matrix[top + rows.start : top + rows.stop] = part
         self.rows = bottom
         if self._sparse and sum(p.nnz + p.shape[0] for p in self._waiting) >= PANEL_ENTRIES:

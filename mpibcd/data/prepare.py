@@ -11,12 +11,13 @@ from numpy.typing import DTypeLike
 
 from mpibcd.data.batches import aligned
 from mpibcd.data.columns import Expected
+from mpibcd.data.draft import Draft
 from mpibcd.data.formats import Source, open_reader
 from mpibcd.data.info import DataInfo
 from mpibcd.data.matrix import chosen_dtype
 from mpibcd.data.normalization import fit_normalization
 from mpibcd.data.options import ReadOptions
-from mpibcd.data.output import SplitWriter, check_output, prepared_file, require_space, seal
+from mpibcd.data.output import Partial, SplitWriter, check_output, partial_file, require_space, seal
 from mpibcd.data.progress import Progress
 from mpibcd.data.survey import Labelling, Survey, index_base, refuse_weightless, training_info
 from mpibcd.errors import InputError
@@ -60,17 +61,27 @@ def prepare(
     keep = np.float64 if normalize else chosen_dtype(dtype, np.float64)
     with ExitStack() as files:
 
-        def survey_of(reader: Any, labelling: Labelling | None) -> Survey:
+        def survey_of(
+            reader: Any, labelling: Labelling | None, draft: Draft | None = None
+        ) -> Survey:
             with Progress(f"reading {reader.name}", "rows", quiet) as shown:
                 return Survey(
-                    reader, labelling=labelling, scratch=folder, keep=keep, progress=shown
+                    reader,
+                    labelling=labelling,
+                    scratch=folder,
+                    keep=keep,
+                    draft=draft,
+                    progress=shown,
                 )
 
         reader = files.enter_context(open_reader(source, options, scratch=folder))
         if normalize and reader.prepared and reader.prepared.normalization:
             raise InputError(f"{reader.name} is already normalised; leave out --normalize")
         labelling = Labelling(reader)
-        surveys = [survey_of(reader, labelling)]
+        draft = None
+        if reader.is_text and not normalize and options.layout != "sparse":
+            draft = Draft(files.enter_context(partial_file(path)), keep)
+        surveys = [survey_of(reader, labelling, draft)]
         labels = labelling.mapping()
         if surveys[0].weighted:
             refuse_weightless(reader.name, surveys[0].total_weight)
@@ -92,15 +103,22 @@ def prepare(
         base = index_base(options.index_base, *surveys)
         info = _settle(surveys[0], labels, base, normalize)
         precision = chosen_dtype(dtype, surveys[0].dtype)
-        require_space(folder, _size(surveys, info, precision))
-        with prepared_file(path, force) as file:
-            fingerprint = _write(file, surveys[0], info, precision, quiet)
-            for survey in surveys[1:]:
-                _write(file.create_group("test"), survey, info, precision, quiet)
-            file.attrs["source"] = info.path.encode(errors="replace").decode()
-            if check:
-                check(file)
-            info = seal(file, path, replace(info, fingerprint=fingerprint))
+        needed, shape = _size(surveys, info, precision), (info.rows, info.features)
+        if draft and not info.sparse and draft.adopt(shape, _start(surveys[0], base), precision):
+            require_space(folder, needed - draft.size)
+            partial = draft.partial
+        else:
+            require_space(folder, needed)
+            partial = files.enter_context(partial_file(path))
+        file = partial.file
+        fingerprint = _write(partial, "/", surveys[0], info, precision, quiet)
+        for survey in surveys[1:]:
+            _write(partial, "test", survey, info, precision, quiet)
+        file.attrs["source"] = info.path.encode(errors="replace").decode()
+        if check:
+            check(file)
+        info = seal(file, path, replace(info, fingerprint=fingerprint))
+        partial.publish(force)
     test_rows = sum(survey.rows for survey in surveys[1:])
     notes = _notes(surveys, info, normalize)
     if dtype is None and precision == np.float64 and os.path.getsize(path) > 10**9:
@@ -135,11 +153,15 @@ def _size(surveys: list[Survey], info: DataInfo, dtype: np.dtype[Any]) -> int:
     return sum(survey.rows for survey in surveys) * (a_row + 8)
 
 
-def _write(group: Any, survey: Survey, info: DataInfo, dtype: np.dtype[Any], quiet: bool) -> str:
+def _write(
+    partial: Partial, split: str, survey: Survey, info: DataInfo, dtype: np.dtype[Any], quiet: bool
+) -> str:
+    group = partial.file.require_group(split)
     writer = SplitWriter(group, (survey.rows, info.features), dtype, info.sparse)
     with Progress("writing", "rows", quiet) as progress:
         for rows in aligned(survey.reader, survey.batches(), info, info.options.index_base):
             writer.add(*rows)
+            partial.write_back()
             progress(writer.rows, writer.rows / survey.rows)
     return writer.finish()
 

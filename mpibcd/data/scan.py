@@ -5,10 +5,13 @@ nothing, and share one file because Numba's cache does not notice changes in oth
 """
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.extending import intrinsic
 
 from mpibcd.jit import kernel
 
@@ -24,6 +27,10 @@ SPARE_BYTES = 800
 _END, _TAB, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _COLON, _E = b'\n\t "#+-.0:e'
 _Q, _I, _D = b"qid"
 _POWERS = np.array([float(10**power) for power in range(23)])
+_TENS = np.array([10**power for power in range(9)], np.uint64)
+#: The bytes that are classified at once. They hold any entry that `_plain_entries` takes.
+_WINDOW = 32
+_LITTLE_ENDIAN = sys.byteorder == "little"
 _strtod: Any = types.ExternalFunction("strtod", types.float64(types.uintp, types.uintp))
 
 # Without the runtime there is no reference counting on the arrays passed between these functions.
@@ -34,6 +41,50 @@ _inlined = kernel(_nrt=False, forceinline=True)
 @_inlined
 def _byte(text: Any, at: int) -> int:
     return np.int64(text[np.uint64(at)])  # type: ignore[return-value]
+
+
+def _load(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
+    """Code that loads a `kind` from any offset of a text: the first two arguments."""
+    text = context.make_array(signature.args[0])(context, builder, arguments[0])
+    address = builder.bitcast(builder.gep(text.data, [arguments[1]]), kind.as_pointer())
+    return builder.load(address, align=1)
+
+
+def _outside(low: int, high: int) -> Any:
+    """`f(text, at)`: a bit for each byte of the window at `at`, set if it is not in the range."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(8), _WINDOW)
+        window = _load(context, builder, signature, arguments, kind)
+        offsets = builder.sub(window, kind([low] * _WINDOW))
+        flags = builder.icmp_unsigned(">", offsets, kind([high - low] * _WINDOW))
+        bits = builder.zext(builder.bitcast(flags, ir.IntType(_WINDOW)), ir.IntType(64))
+        return builder.or_(bits, ir.IntType(64)(-1 << _WINDOW))  # and for all beyond it
+
+    return intrinsic(lambda typing, text, at: (types.int64(text, types.intp), generate))
+
+
+_non_digits, _non_printing = _outside(*b"09"), _outside(*b"!~")
+
+
+@intrinsic
+def _word(typing: Any, text: Any, at: Any) -> Any:
+    """The eight bytes from `at`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _load(context, builder, signature, arguments, ir.IntType(64))
+
+    return types.uint64(text, types.intp), generate
+
+
+@intrinsic
+def _lowest(typing: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate
 
 
 @_inlined
@@ -119,6 +170,65 @@ def _number(text: Any, at: int, point: int, spare: Any) -> tuple[float, int]:
     return value * (1 - 2 * (sign == _MINUS)), at
 
 
+@_inlined
+def _digits(text: Any, at: int, count: int) -> Any:
+    """The value of `count` digits, from 1 to 8, summed in pairs, in fours and then all together."""
+    word = (_word(text, at) << np.uint64(64 - 8 * count)) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    word = (word * np.uint64(10 << 8 | 1) >> np.uint64(8)) & np.uint64(0x00FF00FF00FF00FF)
+    word = (word * np.uint64(100 << 16 | 1) >> np.uint64(16)) & np.uint64(0x0000FFFF0000FFFF)
+    return word * np.uint64(10_000 << 32 | 1) >> np.uint64(32)
+
+
+@_inlined
+def _appended(mantissa: Any, text: Any, at: int, count: int) -> Any:
+    """`mantissa` followed by `count` digits, from 1 to 16."""
+    if count == 1:
+        return mantissa * np.uint64(10) + np.uint64(_byte(text, at) - _ZERO)
+    # In halves, as a branch on whether there are more than eight would often be mispredicted.
+    half = count >> 1
+    mantissa = mantissa * _TENS[np.uint64(half)] + _digits(text, at, half)
+    return mantissa * _TENS[np.uint64(count - half)] + _digits(text, at + half, count - half)
+
+
+@_inlined
+def _plain_entries(text: Any, at: int, count: int, indices: Any, values: Any) -> tuple[int, int]:
+    """Read entries like ` 12:-0.345` from `at`, and return where they end and the new count.
+
+    A loop over bytes mispredicts the length of most numbers. This finds the punctuation of a whole
+    entry at once, and leaves anything unusual, right or wrong, to the caller.
+    """
+    if not _LITTLE_ENDIAN or _byte(text, at) != _SPACE:
+        return at, count
+    while at + _WINDOW + 8 < len(text):
+        start = at + 1
+        end = start + _lowest(_non_printing(text, start))
+        marks = _non_digits(text, start)
+        colon = start + _lowest(marks)
+        negative = int(_byte(text, colon + 1) == _MINUS)
+        marks &= marks - 1
+        marks &= marks - negative
+        first, point = colon + 1 + negative, start + _lowest(marks)
+        if not 0 < colon - start <= 8 or _byte(text, colon) != _COLON:
+            break
+        if point == first or end - first > 15:
+            break
+        mantissa, places = _appended(np.uint64(0), text, first, point - first), 0
+        if point != end:
+            places = end - point - 1
+            only_digits = start + _lowest(marks & (marks - 1)) == end
+            if _byte(text, point) != _POINT or places == 0 or not only_digits:
+                break
+            mantissa = _appended(mantissa, text, point + 1, places)
+        if _byte(text, end) != _SPACE:
+            break
+        # Fifteen digits and their power of ten are exact, so the quotient is correctly rounded.
+        value = np.int64(mantissa) / _POWERS[np.uint64(places)]
+        indices[np.uint64(count)] = _digits(text, start, colon - start)
+        values[np.uint64(count)] = value * (1 - 2 * negative)
+        at, count = end, count + 1
+    return at, count
+
+
 @_scanner
 def scan_libsvm(
     text: Any, indptr: Any, indices: Any, values: Any, places: Any, spare: Any
@@ -140,6 +250,7 @@ def scan_libsvm(
                 at = start
             places[rows, 0], places[rows, 1], places[rows, 2] = line, start, at
             while True:
+                at, count = _plain_entries(text, at, count, indices, values)
                 while _is_blank(_byte(text, at)):
                     at += 1
                 if _ends_token(_byte(text, at)):
@@ -176,6 +287,21 @@ def scan_libsvm(
         at += 1
         line += 1
     return DONE, at, rows, line
+
+
+@_scanner
+def are_full(indptr: Any, indices: Any) -> bool:
+    """Whether all rows have the same indices, in order and without gaps. There must be some."""
+    width, first = indptr[1], indices[0]
+    for row in range(len(indptr) - 1):
+        if indptr[row + 1] - indptr[row] != width:
+            return False
+        start, differences = indptr[row], 0
+        for at in range(width):
+            differences |= indices[np.uint64(start + at)] ^ (first + at)
+        if differences:
+            return False
+    return True
 
 
 @_inlined

@@ -7,14 +7,11 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from mpibcd.errors import InputError
-
-T = TypeVar("T")
 
 BLOCK_BYTES = 1 << 21
 #: A line is held whole, so this bounds the memory that a file without line ends can take.
@@ -41,18 +38,6 @@ def quoted(token: bytes | str) -> str:
     """A token as it is shown in a message."""
     text = decode(token) if isinstance(token, bytes) else token
     return repr(text if len(text) <= 60 else text[:60] + "…")
-
-
-def ahead(items: Iterator[T]) -> Generator[T, None, None]:
-    """The same items, each made in another thread while the caller works on the one before.
-
-    Closing waits for that thread, so `items` must not wait on a pipe.
-    """
-    with ThreadPoolExecutor(1) as worker:
-        coming = worker.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = worker.submit(next, items, None)
-            yield item
 
 
 def _wide_encoding(head: bytes) -> str | None:

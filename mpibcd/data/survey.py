@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
+from mpibcd.data.draft import Draft
 from mpibcd.data.info import DataInfo
 from mpibcd.data.labels import Classes, LabelMap, Where, as_numbers, meaning
 from mpibcd.data.matrix import add_column_counts, cast
 from mpibcd.data.memory import BYTES_A_FEATURE, require_memory
 from mpibcd.data.reader import Batch, Reader
 from mpibcd.data.sidecar import joined_batches
-from mpibcd.data.streams import ahead
+from mpibcd.data.threads import ahead
 from mpibcd.errors import InputError, MpibcdError
 
 #: Text with a smaller share of nonzeros is held sparse.
@@ -68,7 +69,8 @@ class Labelling:
 class Survey:
     """Reads a file through once, after which `batches` gives its rows again cheaply.
 
-    Text is parsed once and kept, in precision `keep`, in a nameless file under `scratch`.
+    Text is parsed once and kept, in precision `keep`, in a nameless file under `scratch`, but for
+    the rows that `draft` takes.
     """
 
     def __init__(
@@ -78,6 +80,7 @@ class Survey:
         labelling: Labelling | None = None,
         scratch: str | None = None,
         keep: Any = np.float64,
+        draft: Draft | None = None,
         progress: Callable[[int, float | None], None] | None = None,
     ) -> None:
         self.reader = reader
@@ -94,6 +97,7 @@ class Survey:
         self._counts = np.zeros(0, np.int64)
         self._spool: IO[bytes] | None = None
         self._spooled = 0
+        self._draft = draft
         if keep and (reader.is_text or reader.options.labels_file or reader.options.weights_file):
             spool = tempfile.SpooledTemporaryFile(SPOOL_BYTES, dir=scratch)  # noqa: SIM115
             self._spool = reader.resources.enter_context(spool)
@@ -141,6 +145,8 @@ class Survey:
     def _keep(self, spool: IO[bytes], batch: Batch, dtype: Any, scratch: str | None) -> None:
         if self.reader.is_text:
             batch.X = cast(batch.X, dtype, self.reader.name)
+        if self._draft and self._draft.take(batch):
+            batch.X = None
         try:
             pickle.dump(batch, spool, protocol=5)
         except OSError as error:
@@ -154,8 +160,13 @@ class Survey:
             yield from joined_batches(self.reader)
             return
         self._spool.seek(0)
+        top = 0
         for _ in range(self._spooled):
-            yield pickle.load(self._spool)
+            batch = pickle.load(self._spool)
+            if self._draft and batch.X is None:
+                batch.X = self._draft.read(top, len(batch.places))
+            top += len(batch.places)
+            yield batch
 
     def column_counts(self, base: int) -> NDArray[np.int64]:
         """The nonzeros of each feature of a training file, where index `base` is the first."""
