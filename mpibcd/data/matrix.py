@@ -54,7 +54,8 @@ def add_column_counts(counts: NDArray[np.int64], matrix: Matrix) -> None:
         for part in row_ranges(matrix.nnz, 1):
             np.add.at(counts, matrix.indices[part][matrix.data[part] != 0], 1)
     else:
-        counts += np.count_nonzero(matrix, axis=0)
+        nonzero = matrix != 0
+        counts += len(matrix) if nonzero.all() else nonzero.sum(axis=0)
 
 
 def window(matrix: Matrix, first: int, last: int) -> Matrix:

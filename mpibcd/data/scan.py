@@ -27,7 +27,6 @@ SPARE_BYTES = 800
 _END, _TAB, _SPACE, _QUOTE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _COLON, _E = b'\n\t "#+-.0:e'
 _Q, _I, _D = b"qid"
 _POWERS = np.array([float(10**power) for power in range(23)])
-_TENS = np.array([10**power for power in range(9)], np.uint64)
 #: The bytes that are classified at once. They hold any entry that `_plain_entries` takes.
 _WINDOW = 32
 _LITTLE_ENDIAN = sys.byteorder == "little"
@@ -36,6 +35,7 @@ _strtod: Any = types.ExternalFunction("strtod", types.float64(types.uintp, types
 # Without the runtime there is no reference counting on the arrays passed between these functions.
 _scanner = kernel(_nrt=False)
 _inlined = kernel(_nrt=False, forceinline=True)
+_intrinsic: Any = intrinsic
 
 
 @_inlined
@@ -43,41 +43,68 @@ def _byte(text: Any, at: int) -> int:
     return np.int64(text[np.uint64(at)])  # type: ignore[return-value]
 
 
-def _load(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
-    """Code that loads a `kind` from any offset of a text: the first two arguments."""
-    text = context.make_array(signature.args[0])(context, builder, arguments[0])
-    address = builder.bitcast(builder.gep(text.data, [arguments[1]]), kind.as_pointer())
-    return builder.load(address, align=1)
+def _load(context: Any, builder: Any, signature: Any, text: Any, at: Any, count: int) -> Any:
+    """Code that loads a vector of `count` bytes from `text`, a function's first argument."""
+    start = context.make_array(signature.args[0])(context, builder, text).data
+    kind = ir.VectorType(ir.IntType(8), count)
+    return builder.load(builder.bitcast(builder.gep(start, [at]), kind.as_pointer()), align=1)
 
 
 def _outside(low: int, high: int) -> Any:
     """`f(text, at)`: a bit for each byte of the window at `at`, set if it is not in the range."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.VectorType(ir.IntType(8), _WINDOW)
-        window = _load(context, builder, signature, arguments, kind)
+        window = _load(context, builder, signature, arguments[0], arguments[1], _WINDOW)
+        kind = window.type
         offsets = builder.sub(window, kind([low] * _WINDOW))
         flags = builder.icmp_unsigned(">", offsets, kind([high - low] * _WINDOW))
         bits = builder.zext(builder.bitcast(flags, ir.IntType(_WINDOW)), ir.IntType(64))
         return builder.or_(bits, ir.IntType(64)(-1 << _WINDOW))  # and for all beyond it
 
-    return intrinsic(lambda typing, text, at: (types.int64(text, types.intp), generate))
+    return _intrinsic(lambda typing, text, at: (types.int64(text, types.intp), generate))
 
 
 _non_digits, _non_printing = _outside(*b"09"), _outside(*b"!~")
 
 
-@intrinsic
-def _word(typing: Any, text: Any, at: Any) -> Any:
-    """The eight bytes from `at`."""
+@_intrinsic
+def _digits(typing: Any, text: Any, end: Any, count: Any, joined: Any) -> Any:
+    """The value of `count` digits, at most 16, that stop at offset `end`, 17 or more.
+
+    The last `joined` of them are adjacent, and one byte, a point, parts them from the others.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _load(context, builder, signature, arguments, ir.IntType(64))
+        text, end, count, joined = arguments
+        near, far = (
+            _load(context, builder, signature, text, builder.sub(end, end.type(back)), 16)
+            for back in (16, 17)
+        )
+        kind = near.type
 
-    return types.uint64(text, types.intp), generate
+        def last(lanes: Any) -> Any:
+            one = builder.insert_element(
+                kind(None), builder.trunc(lanes, kind.element), end.type(0)
+            )
+            every = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), 16)(None))
+            return builder.icmp_signed(">", every, kind(list(range(15, -1, -1))))
+
+        sums = builder.and_(builder.select(last(joined), near, far), kind([15] * 16))
+        sums = builder.select(last(count), sums, kind(None))
+        # One multiplication joins each two neighbours: into pairs, fours, and then eights.
+        for width in (1, 2, 4):
+            lanes = 8 // width
+            wider = ir.VectorType(ir.IntType(16 * width), lanes)
+            factor = wider([10**width << 8 * width | 1] * lanes)
+            sums = builder.mul(builder.bitcast(sums, wider), factor)
+            sums = builder.lshr(sums, wider([8 * width] * lanes))
+        high, low = (builder.extract_element(sums, end.type(lane)) for lane in (0, 1))
+        return builder.add(builder.mul(high, high.type(10**8)), low)
+
+    return types.int64(text, types.int64, types.int64, types.int64), generate
 
 
-@intrinsic
+@_intrinsic
 def _lowest(typing: Any, bits: Any) -> Any:
     """The position of the lowest bit that is set."""
 
@@ -171,35 +198,15 @@ def _number(text: Any, at: int, point: int, spare: Any) -> tuple[float, int]:
 
 
 @_inlined
-def _digits(text: Any, at: int, count: int) -> Any:
-    """The value of `count` digits, from 1 to 8, summed in pairs, in fours and then all together."""
-    word = (_word(text, at) << np.uint64(64 - 8 * count)) & np.uint64(0x0F0F0F0F0F0F0F0F)
-    word = (word * np.uint64(10 << 8 | 1) >> np.uint64(8)) & np.uint64(0x00FF00FF00FF00FF)
-    word = (word * np.uint64(100 << 16 | 1) >> np.uint64(16)) & np.uint64(0x0000FFFF0000FFFF)
-    return word * np.uint64(10_000 << 32 | 1) >> np.uint64(32)
-
-
-@_inlined
-def _appended(mantissa: Any, text: Any, at: int, count: int) -> Any:
-    """`mantissa` followed by `count` digits, from 1 to 16."""
-    if count == 1:
-        return mantissa * np.uint64(10) + np.uint64(_byte(text, at) - _ZERO)
-    # In halves, as a branch on whether there are more than eight would often be mispredicted.
-    half = count >> 1
-    mantissa = mantissa * _TENS[np.uint64(half)] + _digits(text, at, half)
-    return mantissa * _TENS[np.uint64(count - half)] + _digits(text, at + half, count - half)
-
-
-@_inlined
 def _plain_entries(text: Any, at: int, count: int, indices: Any, values: Any) -> tuple[int, int]:
     """Read entries like ` 12:-0.345` from `at`, and return where they end and the new count.
 
     A loop over bytes mispredicts the length of most numbers. This finds the punctuation of a whole
     entry at once, and leaves anything unusual, right or wrong, to the caller.
     """
-    if not _LITTLE_ENDIAN or _byte(text, at) != _SPACE:
+    if not _LITTLE_ENDIAN or at < 16 or _byte(text, at) != _SPACE:
         return at, count
-    while at + _WINDOW + 8 < len(text):
+    while at + _WINDOW + 2 < len(text):
         start = at + 1
         end = start + _lowest(_non_printing(text, start))
         marks = _non_digits(text, start)
@@ -212,18 +219,17 @@ def _plain_entries(text: Any, at: int, count: int, indices: Any, values: Any) ->
             break
         if point == first or end - first > 15:
             break
-        mantissa, places = _appended(np.uint64(0), text, first, point - first), 0
+        digits, places, joined = end - first, 0, 16
         if point != end:
-            places = end - point - 1
-            only_digits = start + _lowest(marks & (marks - 1)) == end
-            if _byte(text, point) != _POINT or places == 0 or not only_digits:
+            if _byte(text, point) != _POINT or start + _lowest(marks & (marks - 1)) != end:
                 break
-            mantissa = _appended(mantissa, text, point + 1, places)
+            digits -= 1
+            places = joined = end - point - 1
         if _byte(text, end) != _SPACE:
             break
         # Fifteen digits and their power of ten are exact, so the quotient is correctly rounded.
-        value = np.int64(mantissa) / _POWERS[np.uint64(places)]
-        indices[np.uint64(count)] = _digits(text, start, colon - start)
+        value = _digits(text, end, digits, joined) / _POWERS[np.uint64(places)]
+        indices[np.uint64(count)] = _digits(text, colon, colon - start, 16)
         values[np.uint64(count)] = value * (1 - 2 * negative)
         at, count = end, count + 1
     return at, count

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from sklearn.datasets import load_svmlight_file, load_svmlight_files
+from support import finish, start
 
 from mpibcd.data import output, scan, streams, threads
 from mpibcd.data.draft import Draft
@@ -29,7 +30,7 @@ def test_entries_of_every_length_are_correctly_rounded(write, load):
 
 
 def test_an_entry_is_read_alike_within_a_line_and_at_its_end():
-    """The last bytes of a block are never scanned a whole entry at a time."""
+    """The first and last bytes of a block are never scanned a whole entry at a time."""
 
     def scanned(line):
         arrays = np.zeros(9, "i4"), np.zeros(99, "i4"), np.zeros(99), np.zeros((9, 3), "i4")
@@ -40,7 +41,7 @@ def test_an_entry_is_read_alike_within_a_line_and_at_its_end():
     statuses = set()
     for entry in (b"12:-34.567", b"87654321:0", b"1:0.1234567890123"):
         for at, byte, drop in np.ndindex(len(entry) + 1, 256, 2):
-            line = b"1 " + entry[:at] + bytes([byte]) + entry[at + drop :]
+            line = b"1 1:1234567890123456 " + entry[:at] + bytes([byte]) + entry[at + drop :]
             expected = scanned(line)
             assert scanned(line + b" " * 60) == expected, line
             statuses.add(expected[0])
@@ -132,4 +133,15 @@ def test_a_failure_of_the_background_flush_is_not_lost(write, tmp_path, monkeypa
     monkeypatch.setattr(os, "fsync", fsync)
     with pytest.raises(MpibcdError, match="cannot write .*Input/output error"):
         prepare(write(dense_text(500, FULL)), tmp_path / "data.h5")
+    assert os.listdir(tmp_path) == ["data"]
+
+
+def test_a_disk_that_fills_while_rows_are_read(write, tmp_path):
+    program = (
+        "import resource, sys; from mpibcd.cli.main import main; "
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6)); sys.exit(main())"
+    )
+    words = ["prepare", write(dense_text(500, FULL)), "-o", tmp_path / "data.h5"]
+    done = finish(start("-c", program, *words), code=1)
+    assert done.stderr.count("\n") == 1 and "cannot write" in done.stderr
     assert os.listdir(tmp_path) == ["data"]
