@@ -44,7 +44,9 @@ class Settings:
         "accelerated", str, "the update rule", choices=("gradient", "accelerated", "lockstep")
     )
     staleness: int = _setting(4, int, "the bound B on delays, in ticks", least=1, metavar="B")
-    step: float | None = _setting(None, float, "the step γ (default: from L and B)", above=0)
+    step: float | None = _setting(
+        None, float, "the step γ (default: from L and B); lockstep searches for its own", above=0
+    )
     momentum: float | None = _setting(
         None, float, "the most momentum that accelerated may use", least=0, below=1
     )
@@ -134,6 +136,8 @@ def _checked(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
     value = convert(value)
     if kind is float and not math.isfinite(value):
         raise InputError(f"{name} must be finite, not {value}")
+    if kind is int and value >= 2**53:
+        raise InputError(f"{name} must be below 2**53, not {value}")
     if "choices" in rules and value not in rules["choices"]:
         raise InputError(f"{name} must be one of {', '.join(rules['choices'])}, not {value!r}")
     if "least" in rules and value < rules["least"]:

@@ -19,6 +19,9 @@ class StoredStates:
             [np.linalg.norm(reference.gradients(batch), axis=1) for batch in batches]
         )
         self.value_slack, self.norm_slack = reference.rounding(x, self.values)
+        # The allowance grows with ‖x‖, and must not grow until it excuses anything.
+        for slack, series in ((self.value_slack, self.values), (self.norm_slack, self.norms)):
+            np.minimum(slack, 1e-2 * (np.abs(series) + abs(series[0])) + slack[0], out=slack)
         self.norm_slack += 1e-10 * self.norms
 
     def findings(self) -> list[Finding]:
@@ -65,6 +68,8 @@ class StoredStates:
             cold = self.reference.gradients(self.reference.start[None])
             first = np.linalg.norm(cold)
         evidence = f"‖∇f‖ fell from {first:.3g} to {self.norms[-1]:.3g}, with tol = {tolerance:g}"
-        reached = self.norms[-1] <= tolerance * first + self.norm_slack[-1]
+        reached = self.norms[-1] <= tolerance * first + min(
+            self.norm_slack[-1], 9 * tolerance * first
+        )
         fault = None if reached else f"the run says that it converged, but {evidence}"
         return judged("convergence", fault, evidence)

@@ -10,7 +10,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from mpibcd import __version__
 from mpibcd.errors import EXIT_BAD_INPUT, EXIT_FAILED, MpibcdError
@@ -33,6 +33,10 @@ COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def print_help(self, file: Any = None) -> None:
+        if launcher_rank() == 0:
+            super().print_help(file)
+
     def error(self, message: str) -> NoReturn:
         if launcher_rank() == 0:
             print(f"{self.prog}: error: {message} (see {self.prog} --help)", file=sys.stderr)

@@ -73,7 +73,7 @@ class Director:
         self._examined = reading
         if pace is not None:
             self._anchor = reading
-        return self._accept(sample) or self._onward(sample.tick, sample.tick)
+        return self._accept(sample, reading) or self._onward(sample.tick, sample.tick)
 
     def review(self, sample: Sample, soonest: int) -> Verdict:
         """Decide on `sample`. No rank is expected to pass `soonest` before it hears."""
@@ -82,12 +82,13 @@ class Director:
         ripe = sample.tick - before.tick >= self._window
         if self.safeguard and self._rose(sample) and not rule.converged(reading):
             cut = self.referee.cut_short(sample.tick, sample.interrupted)
-            if ripe or cut or not reading.finite:
+            if ripe or not reading.finite or (cut and reading.objective > self._anchor.objective):
                 return self._go_back(self.safeguard, None if cut == "max_ticks" else cut)
-            self._pending.append(sample)  # momentum may overshoot for a few ticks
-            return self._onward(sample.tick, soonest)
+            if not cut:
+                self._pending.append(sample)  # momentum may overshoot for a few ticks
+                return self._onward(sample.tick, soonest)
         moves = (sample.state.velocity, sample.state.value - self.good.state.value)
-        if verdict := self._accept(sample):
+        if verdict := self._accept(sample, reading):
             return verdict
         left = rule.ticks_left(before, reading) if rule.tol or self.safeguard else math.inf
         if ripe:
@@ -103,11 +104,13 @@ class Director:
         return self._continue(soonest)
 
     def _read(self, sample: Sample) -> Reading:
-        gradient = self.task.shard.variables.user_gradient(sample.gradient)
+        shard = self.task.shard
+        norm = float(np.linalg.norm(shard.variables.user_gradient(sample.gradient)))
+        noise = shard.squared_noise(shard.variables.to_user(sample.state.value), slice(None))
         decrement = 0.0
         if self.safeguard and self.task.precondition != "none":
             decrement = float(sample.gradient @ sample.gradient) / self.safeguard.curvature
-        return Reading(sample.tick, sample.objective, float(np.linalg.norm(gradient)), decrement)
+        return Reading(sample.tick, sample.objective, norm, decrement, math.sqrt(noise))
 
     def _gauge(self, sample: Sample) -> None:
         """Set the window in ticks from the slowest rank's rate and the staleness seen."""
@@ -133,34 +136,34 @@ class Director:
                 return False
         return not change <= 0
 
-    def _accept(self, sample: Sample) -> Verdict | None:
+    def _accept(self, sample: Sample, reading: Reading) -> Verdict | None:
         for earlier in self._pending:
             self.referee.log(earlier.logs, earlier.ranks)
             if self.task.settings.sample_every:
-                self._keep(earlier, Ruling(None, True, False))
+                self._keep(earlier, self._read(earlier), Ruling(None, True, False))
         self._pending.clear()
         self.good = replace(sample, logs=())
         self.referee.log(sample.logs, sample.ranks)
-        ruling = self.referee.judge(self._read(sample), sample.interrupted)
+        ruling = self.referee.judge(reading, sample.interrupted)
         if ruling.record:
-            self._keep(sample, ruling)
+            self._keep(sample, reading, ruling)
         return Verdict("stop") if ruling.reason else None
 
-    def _keep(self, sample: Sample, ruling: Ruling) -> None:
+    def _keep(self, sample: Sample, reading: Reading, ruling: Ruling) -> None:
         state: dict[str, Any] = {}
         if ruling.needs_state:
             state = {"w": sample.state.value, "velocity": sample.state.velocity}
             if self.safeguard:
                 state["safeguard"] = astuple(self.safeguard)
         x = self.task.shard.variables.to_user(sample.state.value)
-        self.referee.keep(self._read(sample), ruling, x, state)
+        self.referee.keep(reading, ruling, x, state)
 
     def _go_back(self, safeguard: Safeguard, reason: str | None) -> Verdict:
         self._pending.clear()
         safeguard.back_off()
         self.referee.attributes["backoffs"] += 1
         if reason or safeguard.reach < _SMALLEST_REACH:
-            self._keep(self.good, Ruling(reason or "diverged", True, False))
+            self._keep(self.good, self._read(self.good), Ruling(reason or "diverged", True, False))
             return Verdict("stop")
         self.good = replace(self.good, state=at_rest(self.good.state.value))
         return Verdict("restart")

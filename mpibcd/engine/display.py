@@ -28,15 +28,17 @@ def shortfall(ending: Ending) -> str | None:
     missed = f"the relative gradient norm is {relative:.2g} and the tolerance {run['tol']:g}"
     if reason == "diverged":
         return (
-            f"diverged at tick {tick}: f went from {run['start_objective']:.6g} to "
-            f"{ending.solution['objective']:.6g} with step {run['step']:.3g}. "
-            "Lower --step or --staleness"
+            f"diverged at tick {tick}: f is {ending.solution['objective']:.6g} with step "
+            f"{run['step']:.3g}. Lower --step or --staleness"
         )
     if reason == "max_ticks" and run["tol"]:
         return f"not converged after {tick} ticks: {missed}. Raise --max-ticks and --resume"
     if reason == "stalled":
         remedy = " or use --dtype float64" if run["dtype"] == "float32" else ""
-        return f"not converged, as rounding has ended progress: {missed}. Raise --tol{remedy}"
+        return (
+            f"not converged: progress has ended, as it does at the limit of rounding; {missed}. "
+            f"Raise --tol{remedy}"
+        )
     if reason in ("interrupted", "time_limit"):
         return f"stopped at tick {tick} ({reason}). Repeat the command with --resume"
     return None
@@ -73,7 +75,8 @@ class Display:
         now, relative = time.perf_counter(), reading.gradient_norm / (origin.gradient_norm or 1.0)
         if self._output and now >= self._next_file:
             self._next_file = now + 1
-            fields = {**vars(reading), "seconds": seconds, "relative_gradient": relative}
+            fields = {name: vars(reading)[name] for name in ("tick", "objective", "gradient_norm")}
+            fields.update(seconds=seconds, relative_gradient=relative)
             write_progress(self._output, fields)
         if not self._verbose or now < self._next_line:
             return

@@ -114,11 +114,13 @@ class Lockstep:
     def _precondition_at(self, anchor: Point, tick: int) -> None:
         task, shard, began = self.task, self.shard, time.perf_counter()
         self.anchor, self.anchor_tick, self.anchor_objective = anchor.w, tick, anchor.objective
-        if isinstance(shard, LinearShard) and task.precondition == "whiten":
-            rows, seed = task.shape.sample_rows(_HESSIAN_ROWS), task.settings.seed + tick
-            self.factor = factor_hessian(shard, self.split, anchor.margins, rows, seed)
-        elif isinstance(shard, LinearShard) and task.precondition == "diagonal":
-            self.scale = diagonal_scale(shard, anchor.margins) ** 2
+        if isinstance(shard, LinearShard) and task.precondition != "none":
+            curvatures = shard.curvatures(anchor.margins, anchor.objective)
+            if task.precondition == "whiten":
+                rows, seed = task.shape.sample_rows(_HESSIAN_ROWS), task.settings.seed + tick
+                self.factor = factor_hessian(shard, self.split, curvatures, rows, seed)
+            else:
+                self.scale = diagonal_scale(shard, self.split, curvatures)[shard.span] ** 2
         if self.referee:
             self.referee.attributes["setup_seconds"] += time.perf_counter() - began
 
@@ -143,11 +145,12 @@ class Lockstep:
     def _judge(self, direction: Vector) -> tuple[Ruling, bool]:
         """Rule on the present state, record what must be, and say whether to precondition anew."""
         task, referee, gradient = self.task, self.referee, self.at.gradient
-        squared, slope, signals = self.split.add(
-            gradient @ gradient, gradient @ direction, task.interrupted()
+        noise = self.shard.squared_noise(self.at.w[self.shard.span], self.shard.span)
+        squared, slope, noise, signals = self.split.add(
+            gradient @ gradient, gradient @ direction, noise, task.interrupted()
         )
         decrement = -slope if task.precondition != "none" else 0.0
-        reading = Reading(self.tick, self.at.objective, math.sqrt(squared), decrement)
+        reading = Reading(self.tick, self.at.objective, math.sqrt(squared), decrement, noise**0.5)
         decision = (Ruling(None, False, False), False)
         if referee and not self.readings:
             referee.measure_from(reading)

@@ -1,5 +1,6 @@
 """`gradient` and `accelerated`: precondition, run an asynchronous phase, and repeat if told to."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ from mpibcd.methods.safeguard import Safeguard
 from mpibcd.methods.update import Block, Pace, at_rest
 from mpibcd.problems.linear import LinearShard
 from mpibcd.problems.objective import Vector
+from mpibcd.problems.variables import Variables
 from mpibcd.runfile.log import UpdateLog
 
 #: Runs one phase, on real ranks or simulated agents.
@@ -28,10 +30,11 @@ def run_phases(task: Task, referee: Referee | None, run_phase: RunPhase) -> None
     director = Director(referee) if referee else None
     tick, state = _resumed(task) if task.checkpoint else (0, at_rest(task.start))
     action, phase = ("resume" if task.checkpoint else "refresh"), 0
+    objective = math.inf
     while action != "stop":
         began = time.perf_counter()
         if action == "refresh":
-            state = at_rest(_change_variables(task, state.value, tick))
+            state = at_rest(_change_variables(task, state.value, objective, tick))
         at = evaluate(task.shard, task.split, state.value)
         facts: dict[str, Any] = {}
         pace = None if action == "restart" else _pace(task, at, action, tick, facts)
@@ -54,8 +57,9 @@ def run_phases(task: Task, referee: Referee | None, run_phase: RunPhase) -> None
             verdict = run_phase(task, tick, at, state, verdict, director)
         action, phase = verdict.action, phase + 1
         if action != "stop":
-            good = (director.good.tick, director.good.state) if director else (tick, state)
-            tick, state = team.broadcast(good)
+            good = team.broadcast(director.good if director else None)
+            assert good
+            tick, state, objective = good.tick, good.state, good.objective
 
 
 def _resumed(task: Task) -> tuple[int, Block]:
@@ -69,17 +73,21 @@ def _resumed(task: Task) -> tuple[int, Block]:
     return checkpoint.tick, Block(checkpoint.state["w"], checkpoint.state["velocity"])
 
 
-def _change_variables(task: Task, w: Vector, tick: int) -> Vector:
+def _change_variables(task: Task, w: Vector, objective: float, tick: int) -> Vector:
     """Precondition for the curvature at `w`, and return the same point in the new variables."""
     shard, split = task.shard, task.split
     if not isinstance(shard, LinearShard) or task.precondition == "none":
         return w
-    x, margins = shard.variables.to_user(w), margins_at(shard, split, w)[1]
+    # The L of `gradient` holds everywhere, so its variables come from the greatest curvature.
+    anchor = w * (task.settings.method != "gradient")
+    curvatures = shard.curvatures(margins_at(shard, split, anchor)[1], objective)
+    x = shard.variables.to_user(w)
     if task.precondition == "whiten":
         seed = task.settings.seed + tick
-        task.shard = precondition.whiten(shard, split, task.shape, margins, seed)
+        task.shard = precondition.whiten(shard, split, task.shape, curvatures, seed)
     else:
-        task.shard = precondition.rescale(shard, split, margins)
+        scale = precondition.diagonal_scale(shard, split, curvatures)
+        task.shard = shard.in_variables(Variables(scale=scale))
     return split.team.broadcast(task.shard.variables.from_user(x))
 
 

@@ -33,8 +33,9 @@ from mpibcd.errors import InputError
 from mpibcd.exchange.launch import user_set_threads
 from mpibcd.exchange.mpi import MpiTeam
 from mpibcd.methods.curvature import Split, evaluate
-from mpibcd.methods.precondition import shape_of
+from mpibcd.methods.precondition import measured, shape_of
 from mpibcd.problems.gradient_check import check_gradient
+from mpibcd.problems.linear import LinearShard
 from mpibcd.problems.objective import Objective, Vector
 from mpibcd.runfile.checkpoint import Checkpoint, read_checkpoint, read_schedule, read_start
 from mpibcd.runfile.claim import claim_output
@@ -228,6 +229,8 @@ def _task(request: Request, team: Team, problem: Problem, checkpoint: Checkpoint
         interrupted=request.interrupted,
         launched=request.launched,
     )
+    if isinstance(shard, LinearShard):
+        task.shard = measured(shard, split)
     if checkpoint:
         run = checkpoint.attributes
         task.origin = Reading(0, run["start_objective"], run["start_gradient_norm"])

@@ -3,20 +3,22 @@
 import math
 from dataclasses import dataclass
 
-#: Without --tol, the estimated f - f* must also fall below this fraction of f(x₀) - f. The plain
-#: gradient norm says little about features whose scale is far below that of the others.
-_DEFAULT_GAP = 1e-10
 _STALLED_READINGS = 30
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The true state at a tick. `decrement` is the method's estimate of 2·(f - f*), or 0."""
+    """The true state at a tick.
+
+    `decrement` is the method's estimate of 2·(f - f*), or 0. `noise` estimates the rounding error
+    of `gradient_norm`, which must not pass for convergence.
+    """
 
     tick: int
     objective: float
     gradient_norm: float
     decrement: float = 0.0
+    noise: float = 0.0
 
     @property
     def finite(self) -> bool:
@@ -32,7 +34,9 @@ class StopRule:
         self.tol = tol if tol is not None else 1e-5 if single else 1e-6
         #: The relative error of the objective.
         self.noise = 1e-6 if single else 1e-13
-        self._watch_gap = tol is None
+        # Without --tol, the decrement must also fall below this fraction of f(x₀) - f: the gradient
+        # norm says little about features whose scale is far below that of the others.
+        self._gap = None if tol is not None else 1e-8 if single else 1e-10
         self._patience = max(10 * staleness, 200)
         self._highest = origin.objective
         self._last_low: int | None = None
@@ -40,10 +44,11 @@ class StopRule:
 
     def distance(self, reading: Reading) -> float:
         """By how many factors of e the gradient must still shrink; at most 0 once converged."""
-        ratio = reading.gradient_norm / ((self.tol or 1e-8) * self.origin.gradient_norm + 1e-300)
-        if self._watch_gap and reading.decrement > 0:
+        norm = math.hypot(reading.gradient_norm, reading.noise)
+        ratio = norm / ((self.tol or 1e-8) * self.origin.gradient_norm + 1e-300)
+        if self._gap and reading.decrement > 0:
             fall = max(self.origin.objective - reading.objective, 1e-300)
-            ratio = max(ratio, math.sqrt(reading.decrement / fall / _DEFAULT_GAP))
+            ratio = max(ratio, math.sqrt(reading.decrement / fall / self._gap))
         return math.log(max(ratio, 1e-300)) if reading.finite else math.inf
 
     def converged(self, reading: Reading) -> bool:
@@ -72,9 +77,8 @@ class StopRule:
         """Whether rounding has ended progress short of the tolerance."""
         best = self._best
         fell = best.objective - reading.objective > self.noise * abs(best.objective)
-        if fell or reading.gradient_norm < 0.9 * best.gradient_norm:
+        if fell or reading.noise < reading.gradient_norm < 0.9 * best.gradient_norm:
             self._best, self._since_best = reading, 0
         self._since_best += 1
-        near = reading.gradient_norm < 1e-3 * self.origin.gradient_norm
         for_long = self._since_best > _STALLED_READINGS and reading.tick > 1.5 * self._best.tick
-        return self.tol > 0 and near and for_long
+        return self.tol > 0 and for_long

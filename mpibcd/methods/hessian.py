@@ -74,18 +74,18 @@ class WholeRows:
 
 
 def factor_hessian(
-    shard: LinearShard, split: Split, margins: Vector, count: int, seed: int
+    shard: LinearShard, split: Split, curvatures: Vector, count: int, seed: int
 ) -> Factor:
-    """Factor the Hessian at `margins`, in the variables of the columns, from about `count` rows."""
-    curvatures = shard.loss.derivatives(margins)[1] / shard.rows
-    lengths, own_diagonal = shard.columns.squares(curvatures)
-    diagonal = split.join(own_diagonal)
+    """Factor the Hessian with these row `curvatures`, from a sample of about `count` rows."""
+    lengths, diagonal = squares(shard, split, curvatures)
     transform = shard.variables.transform
-    root = None if transform is None else np.sqrt(shard.penalty)[:, None] * transform
-    penalty = shard.penalty if root is None else np.einsum("ij,ij->j", root, root)
+    # Without this floor, repeated whitening would blow the rounding errors of dependent columns
+    # up into features, and the solver would fit them.
+    penalty = shard.penalty + (1e-7 if shard.dtype == np.float32 else 1e-14) * shard.sizes.diagonal
+    root = None if transform is None else np.sqrt(penalty)[:, None] * transform
+    penalty = penalty if root is None else np.einsum("ij,ij->j", root, root)
     scale = 1 / np.sqrt(np.where(diagonal + penalty > 0, diagonal + penalty, 1.0))
 
-    lengths = split.team.sum(lengths)
     sample = _sample(curvatures * (lengths + lengths.mean()), count, seed)
     rows, chances = split.team.broadcast(sample)
     gram = _gram(shard, split, rows, np.sqrt(curvatures[rows] / chances), scale)
@@ -99,6 +99,15 @@ def factor_hessian(
         root = (root * scale).astype(gram.dtype, order="F")
         gram = get_blas_funcs("syrk", (gram,))(1, root, 1, gram, trans=1, overwrite_c=True)
     return Factor(scale, _cholesky(gram, extra))
+
+
+def squares(shard: LinearShard, split: Split, curvatures: Vector) -> tuple[Vector, Vector]:
+    """The squared row lengths, and the loss Hessian's diagonal for these row `curvatures`."""
+    measured = shard.sizes.rows.size and shard.variables.transform is None
+    if measured and np.array_equal(curvatures, shard.curvatures(np.zeros(shard.rows), 0.0)):
+        return shard.sizes.rows, shard.sizes.diagonal
+    lengths, diagonal = shard.columns.squares(curvatures)
+    return split.team.sum(lengths), split.join(diagonal)
 
 
 def _sample(importance: Vector, count: int, seed: int) -> tuple[Array, Vector]:

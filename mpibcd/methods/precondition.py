@@ -1,14 +1,15 @@
 """Choose and apply the change of variables that makes blocks nearly independent. Collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
+from mpibcd.errors import InputError
 from mpibcd.methods.curvature import Split
-from mpibcd.methods.hessian import WholeRows, factor_hessian
+from mpibcd.methods.hessian import WholeRows, factor_hessian, squares
 from mpibcd.problems.columns import Array
-from mpibcd.problems.linear import LinearShard
+from mpibcd.problems.linear import LinearShard, Sizes
 from mpibcd.problems.objective import Vector
 from mpibcd.problems.shard import Shard
 from mpibcd.problems.variables import Variables
@@ -64,23 +65,31 @@ def shape_of(shard: Shard, split: Split) -> Shape:
     return Shape(shard.rows, shard.size, entries, shard.dtype.itemsize, split.team.size)
 
 
-def diagonal_scale(shard: LinearShard, margins: Vector) -> Vector:
-    """This rank's block of a scaling that evens out the Hessian's diagonal at `margins`."""
-    curvatures = shard.loss.derivatives(margins)[1] / shard.rows
-    diagonal = _DIAGONAL_WEIGHT * shard.columns.squares(curvatures)[1] + shard.penalty[shard.span]
+def measured(shard: LinearShard, split: Split) -> LinearShard:
+    """The shard with its `sizes`. Refuses data whose products would overflow."""
+    sizes = Sizes(*squares(shard, split, shard.curvatures(np.zeros(shard.rows), 0.0)))
+    largest = max(sizes.diagonal.max(), shard.loss.weights.max(), np.abs(shard.loss.targets).max())
+    with split.team.together():
+        if not largest < 1e-6 * float(np.finfo(shard.dtype).max):
+            other = " or use --dtype float64" if shard.dtype == np.float32 else ""
+            raise InputError(
+                f"the features, weights or targets are so large that their products overflow "
+                f"{shard.dtype}: rescale them{other}"
+            )
+    return replace(shard, sizes=sizes)
+
+
+def diagonal_scale(shard: LinearShard, split: Split, curvatures: Vector) -> Vector:
+    """A scaling that evens out the diagonal of the Hessian with these row `curvatures`."""
+    diagonal = _DIAGONAL_WEIGHT * squares(shard, split, curvatures)[1] + shard.penalty
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 
-def rescale(shard: LinearShard, split: Split, margins: Vector) -> LinearShard:
-    """The shard in diagonally scaled variables."""
-    return shard.in_variables(Variables(scale=split.join(diagonal_scale(shard, margins))))
-
-
 def whiten(
-    shard: LinearShard, split: Split, shape: Shape, margins: Vector, seed: int
+    shard: LinearShard, split: Split, shape: Shape, curvatures: Vector, seed: int
 ) -> LinearShard:
-    """The shard in variables whose Hessian at `margins` is near the identity."""
-    factor = factor_hessian(shard, split, margins, shape.sample_rows(_WHITENING_ROWS), seed)
+    """The shard in variables where the Hessian with these row `curvatures` is near the identity."""
+    factor = factor_hessian(shard, split, curvatures, shape.sample_rows(_WHITENING_ROWS), seed)
     # One rank inverts, as every rank must apply exactly the same matrix.
     change = np.zeros_like(factor.upper) if split.team.rank else factor.whitener()
     split.team.sum(change.T)

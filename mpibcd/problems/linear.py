@@ -1,6 +1,6 @@
 """Objectives of the form (1/N)·loss(Z·x) + λ/(2N)·‖x‖², split by the columns of Z."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +9,17 @@ from mpibcd.problems.losses import Loss
 from mpibcd.problems.objective import Vector
 from mpibcd.problems.shard import Shard
 from mpibcd.problems.variables import Variables, triangular
+
+_CURVATURE_FLOOR = 2.5e-4
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Of the user's data: N squared row lengths, and the m entries of the loss Hessian's diagonal
+    at x = 0."""
+
+    rows: Vector
+    diagonal: Vector
 
 
 @dataclass
@@ -25,6 +36,8 @@ class LinearShard(Shard):
     span: slice
     owned: bool
     variables: Variables
+    #: Set by `methods.precondition.measured`.
+    sizes: Sizes = field(default_factory=lambda: Sizes(np.zeros(0), np.zeros(0)))
 
     def __post_init__(self) -> None:
         self.size, self.rows = len(self.penalty), self.columns.rows
@@ -80,6 +93,21 @@ class LinearShard(Shard):
         if matrix is None:
             return replace(self, variables=variables)
         return replace(self, variables=variables, columns=Columns(matrix), owned=True)
+
+    def curvatures(self, margins: Vector, objective: float) -> Vector:
+        """The rows' weights in a Hessian to precondition with, where f is `objective`.
+
+        Saturated margins have no curvature, which would invite endless steps. The floor falls with
+        f, so that it does not hide the true curvature of nearly separable data.
+        """
+        weights = self.loss.weights
+        floor = _CURVATURE_FLOOR * min(objective / weights.mean(), 1.0) * weights
+        return np.maximum(self.loss.derivatives(margins)[1], floor) / self.rows
+
+    def squared_noise(self, x: Vector, span: slice) -> float:
+        diagonal = self.sizes.diagonal
+        spread = diagonal.sum() * float((diagonal[span] * x) @ x) / self.rows
+        return (float(np.finfo(self.dtype).eps) / 4) ** 2 * spread
 
     def pl_constant(self) -> float | None:
         """A lower bound on μ in these variables, from the penalty alone, if that gives one."""

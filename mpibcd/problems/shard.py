@@ -31,6 +31,10 @@ class Shard(ABC):
         """Fill and return `out` with this block's part of the margins."""
         return out
 
+    def squared_noise(self, x: Vector, span: slice) -> float:
+        """What `x`, the user's coordinates `span`, adds to the squared rounding error of ∇f."""
+        return 0.0
+
     @abstractmethod
     def gradient(self, view: Vector, others: Array, out: Array, poll: Poll = None) -> Vector:
         """The block gradient, given the sum of the other blocks' margins. Fills `out` too."""

@@ -4,11 +4,14 @@ import os
 import pty
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import oracle
 import pytest
 from support import environment, mpibcd
+
+import mpibcd as api
 
 
 @pytest.mark.parametrize("method", ["gradient", "accelerated", "lockstep"])
@@ -86,3 +89,43 @@ def test_a_terminal_gets_a_live_line(tmp_path, data):
     shown = os.read(screen, 1 << 16).decode()
     os.close(screen), os.close(terminal)
     assert "\r\x1b[Ktick" in shown and "\r\x1b[Kstop reason" in shown
+
+
+def solve_quietly(*arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", api.ConvergenceWarning)
+        return api.solve(*arguments, max_ticks=20_000, **options)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_rounding_in_dependent_columns_is_never_fitted(dtype):
+    X = np.random.default_rng(1).normal(size=(10, 40)).astype(dtype)
+    y = np.tile([1.0, -1.0], 5)
+    result = solve_quietly(X, y, l2=0)
+    assert result.converged and oracle.objective(X, y, 0, result.x) < 1e-4
+
+
+@pytest.mark.parametrize("method", ["accelerated", "lockstep"])
+def test_rounding_does_not_pass_for_convergence(data, method):
+    X, y = data
+    offset = (X + 1e3).astype(np.float32)
+    assert (
+        solve_quietly(offset, y, intercept=True, tol=1e-6, method=method).stop_reason == "stalled"
+    )
+    at_the_optimum = solve_quietly(np.r_[X, X], np.r_[y, -y], method=method)
+    assert at_the_optimum.ticks < 2000 and np.abs(at_the_optimum.x).max() < 1e-9
+
+
+@pytest.mark.parametrize("method", ["accelerated", "lockstep"])
+def test_a_warm_start_with_saturated_margins_recovers(tmp_path, data, method):
+    X, y = data
+    solve_quietly(X, y, intercept=True, output=tmp_path / "first.h5")
+    options = {"intercept": True, "method": method}
+    cold = solve_quietly(X * 1e3 + 1e4, y, **options)
+    warm = solve_quietly(X * 1e3 + 1e4, y, warm_start=tmp_path / "first.h5", **options)
+    assert warm.converged and warm.objective == pytest.approx(cold.objective, abs=1e-8)
+
+
+def test_data_that_would_overflow_is_refused(data):
+    with pytest.raises(api.InputError, match="overflow float32"):
+        api.solve((data[0] * 1e25).astype(np.float32), data[1])
