@@ -29,6 +29,8 @@ _Q, _I, _D = b"qid"
 _POWERS = np.array([float(10**power) for power in range(23)])
 #: The bytes that are classified at once. They hold any entry that `_plain_entries` takes.
 _WINDOW = 32
+#: After this many other entries in succession, the rest of a line is taken to be like them.
+_PATIENCE = 4
 _LITTLE_ENDIAN = sys.byteorder == "little"
 _strtod: Any = types.ExternalFunction("strtod", types.float64(types.uintp, types.uintp))
 
@@ -255,8 +257,12 @@ def scan_libsvm(
             if _byte(text, at) == _COLON:
                 at = start
             places[rows, 0], places[rows, 1], places[rows, 2] = line, start, at
+            misses = 0
             while True:
-                at, count = _plain_entries(text, at, count, indices, values)
+                if misses < _PATIENCE:
+                    before = count
+                    at, count = _plain_entries(text, at, count, indices, values)
+                    misses = misses + 1 if count == before else 0
                 while _is_blank(_byte(text, at)):
                     at += 1
                 if _ends_token(_byte(text, at)):

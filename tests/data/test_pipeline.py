@@ -24,9 +24,10 @@ def test_entries_of_every_length_are_correctly_rounded(write, load):
             digits = "".join(map(str, random.integers(0, 10, whole + places)))
             point = "." if places or random.random() < 0.3 else ""
             numbers.append(sign + digits[:whole] + point + digits[whole:])
-    entries = (f"{at:0{at % 11}}:{number}" for at, number in enumerate(numbers, 1))
-    matrix = load(write(f"0 {' '.join(entries)}\n"), regression=True)[0]
-    assert matrix[0].tolist() == list(map(float, numbers))
+    # One a line and amid others, so that each is offered to the scanner of whole entries.
+    lines = (f"0 1:0 {2:0{at % 11}}:{number} 3:0\n" for at, number in enumerate(numbers))
+    matrix = load(write("".join(lines)), regression=True)[0]
+    assert matrix[:, 1].tolist() == list(map(float, numbers))
 
 
 def test_an_entry_is_read_alike_within_a_line_and_at_its_end():
