@@ -33,7 +33,7 @@ install: $(INSTALLED)
 
 $(INSTALLED): setup.cfg pyproject.toml
 	test -x $(VENV)/bin/pip || $(PYTHON) -m venv $(VENV)
-	$(RUN) pip install --quiet --no-compile --editable '.[test,lint]' $(MPI)
+	$(RUN) pip install --quiet --editable '.[test,lint]' $(MPI)
 	touch $@
 
 demo: install
