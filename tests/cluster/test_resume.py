@@ -45,6 +45,8 @@ def test_a_resumed_run_takes_the_steps_of_an_unbroken_one(data, tmp_path, method
     whole, parts = tmp_path / "whole.h5", tmp_path / "parts.h5"
     words = ["solve", data.path, "--resume", "--method", method, "--staleness", 1, "--tol", 0]
     words += ["--sample-every", 1, "--precondition", "diagonal"]
+    if method == "accelerated":  # too little to overshoot, after which a stop may go back
+        words += ["--momentum", 0.2]
     mpibcd(*words, "-o", whole, "--max-ticks", 12, ranks=2)
     mpibcd(*words, "-o", parts, "--max-ticks", 5, ranks=2)
     first_part = contents(parts)
@@ -52,7 +54,7 @@ def test_a_resumed_run_takes_the_steps_of_an_unbroken_one(data, tmp_path, method
     expected, resumed = contents(whole), contents(parts)
     assert (expected["resumes"], resumed["resumes"]) == (0, 1)
     assert_continues(first_part, resumed)
-    for name in ("trajectory/tick", "trajectory/x", "ranks/1/tau", "ranks/1/step"):
+    for name in ("trajectory/tick", "trajectory/x", "ranks/1/tau", "ranks/1/momentum"):
         np.testing.assert_allclose(resumed[name], expected[name], atol=1e-9, err_msg=name)
 
 
