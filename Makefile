@@ -52,7 +52,8 @@ test-launched: install
 
 # Tests marked `mpi`, which every rank runs together.
 test-collective: install
-	MPIEXEC_TIMEOUT=300 mpiexec -n 3 $(RUN) pytest -q -p no:cacheprovider --with-mpi tests/mpi
+	MPIEXEC_TIMEOUT=300 mpiexec -n 3 $(RUN) pytest -q --color=no -p no:cacheprovider \
+		--with-mpi tests/mpi
 
 faults: install
 	PYTHONPATH=tests $(RUN) cluster.faults
