@@ -40,7 +40,8 @@ demo: install
 	mkdir -p out
 	rm -f out/demo-data.h5 out/demo-run.h5
 	$(RUN) mpibcd synth -o out/demo-data.h5 --rows 20000 --features 200 --seed 1
-	env mpiexec -n $(RANKS) $(RUN) mpibcd solve out/demo-data.h5 -o out/demo-run.h5
+	env mpiexec -n $(RANKS) $(RUN) mpibcd solve out/demo-data.h5 -o out/demo-run.h5 \
+		--l2 0.01 --sample-every 4
 	$(RUN) mpibcd verify out/demo-run.h5
 	$(RUN) mpibcd report out/demo-run.h5 -o out/demo-report.html --figures out/demo-figures --force
 

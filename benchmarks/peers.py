@@ -60,13 +60,13 @@ _PACKAGES: dict[str, Callable[[str, Any, Any], Fit]] = {
 }
 
 _BOTH = ("float32", "float64")
-#: Each peer with the precisions it can work in. The best of them is reported.
+#: Each peer with the precisions it can work in, the usual winners first.
 PEERS = {
+    "scikit-learn-intelex lbfgs": _BOTH,
     "scikit-learn newton-cholesky": _BOTH,
     "scikit-learn newton-cg": _BOTH,
     "scikit-learn lbfgs": _BOTH,
     "scikit-learn-intelex newton-cg": _BOTH,
-    "scikit-learn-intelex lbfgs": _BOTH,
     "liblinear-multicore primal": ("float64",),
     "liblinear-multicore dual": ("float64",),
     "snapml dual": ("float32",),

@@ -6,30 +6,32 @@ Each solver runs at the loosest tolerance, on a ladder of half decades, that rea
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 from benchmarks.common import FIGURES, GAP, TITLES, Judge, data_file, parser, solve, table
 from benchmarks.peers import PEERS, Peer
 
 #: A peer is stopped once a fit takes this many times as long as the fastest peer so far.
-CAP_FACTOR = 1.5
-FIRST_CAP = 600.0
+CAP_FACTOR = 6
+LONGEST_CAP = 120.0
 #: How many peers, in order of their time at 100,000 rows, go on to 400,000.
-FINALISTS = 3
+FINALISTS = 2
+#: Where the search begins, as each package's tolerance means something else.
+FIRST_RUNG = {"scikit-learn": 10, "scikit-learn-intelex": 10, "liblinear-multicore": 2, "snapml": 3}
 OURS = ("accelerated", "lockstep")
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One fit. A capped one has an infinite gap."""
+    """One fit. `capped` says that it, or the fit that followed it, was stopped."""
 
     seconds: float
     whole: float
     gap: float
-    rung: int = 0
+    rung: int
+    capped: bool = False
 
     @property
     def reached(self) -> bool:
@@ -40,27 +42,35 @@ def tolerance(rung: int) -> float:
     return 10 ** (-rung / 2)
 
 
-def climb(attempt: Callable[[int], Trial], rung: int) -> Trial:
-    """The trial on the loosest rung that reaches the gap, or else the one that proves none does."""
+def climb(attempt: Callable[[int], Trial], rung: int, to_beat: float = math.inf) -> Trial:
+    """The trial on the loosest rung that reaches the gap, or else the longest that missed it.
+
+    A solver is given up once it has run into the cap, and has missed in more than `to_beat`.
+    """
     trials: dict[int, Trial] = {}
-    missed, enough = -3, 29  # rungs known to be too loose, and tight enough or too slow
+    missed, enough = -3, 25  # rungs known to be too loose, and tight enough or too slow
     while enough - missed > 1:
         trial = trials[rung] = attempt(rung)
         print(f"    tol {tolerance(rung):.0e}: {trial}", file=sys.stderr, flush=True)
-        if trial.reached or trial.gap == math.inf:
+        if trial.reached or trial.capped:
             enough, rung = rung, rung - (1 if trial.reached else 2)
-        else:  # the gap goes as the square of the tolerance
-            missed, rung = rung, rung + max(round(math.log10(trial.gap / GAP)), 1)
+        else:  # the gap goes as the square of the tolerance, where it moves at all
+            stuck = missed in trials and trial.gap == trials[missed].gap
+            jump = 2 * (rung - missed) if stuck else round(math.log10(trial.gap / GAP))
+            missed, rung = rung, rung + max(jump, 1)
+        beaten = missed in trials and trials[missed].seconds > to_beat
+        if beaten and enough in trials and trials[enough].capped:
+            break
         rung = min(max(rung, missed + 1), enough - 1)
-    best = trials.get(enough) or trials[missed]
-    if not best.reached or best.seconds > 20:
-        return best
-    repeats = [best, attempt(best.rung), attempt(best.rung)]
-    finished = [trial for trial in repeats if trial.gap < math.inf]
-    if not all(trial.reached for trial in finished):  # it must reach the gap every time
-        return climb(lambda k: attempt(k) if k > best.rung else Trial(0, 0, 2 * GAP), best.rung + 1)
-    seconds, whole = median(t.seconds for t in finished), median(t.whole for t in finished)
-    return Trial(seconds, whole, max(trial.gap for trial in finished), best.rung)
+    if enough not in trials or trials[enough].capped:
+        return replace(trials.get(missed) or trials[enough], capped=enough in trials)
+    if trials[enough].seconds > 8:
+        return trials[enough]
+    repeats = [trials[enough], attempt(enough), attempt(enough)]
+    while not all(trial.reached or trial.capped for trial in repeats):  # it must reach it each time
+        enough += 1
+        repeats = [attempt(enough) for _ in repeats]
+    return sorted(repeats, key=lambda trial: trial.seconds)[1]
 
 
 def try_ours(judge: Judge, method: str, rung: int) -> Trial:
@@ -71,47 +81,45 @@ def try_ours(judge: Judge, method: str, rung: int) -> Trial:
 def try_peer(judge: Judge, peer: Peer, cap: float, rung: int) -> Trial:
     result = peer.fit(tolerance(rung), cap)
     if result is None:
-        return Trial(cap, math.inf, math.inf, rung)
+        return Trial(cap, math.inf, math.inf, rung, capped=True)
     return Trial(result[1], result[1] + peer.start_seconds, judge.gap(result[0]), rung)
 
 
-def race(path: Path, entrants: list[tuple[str, str, int]]) -> dict[tuple[str, str], Trial | str]:
-    """Ours, then each entrant: a peer, its precision and the rung to try first."""
-    judge = Judge(path)
-    results: dict[tuple[str, str], Trial | str] = {}
+Results = dict[str, tuple[str, Trial | str]]
+
+
+def race(path: Path, entrants: list[tuple[str, str, int]]) -> Results:
+    """Ours, then each entrant: a peer, its precision and the rung to try first. Fastest first."""
+    judge, fastest = Judge(path), math.inf
+    results: Results = {}
     for method in OURS:
         print(path.stem, method, file=sys.stderr, flush=True)
-        results[f"mpibcd {method}", "float32"] = climb(partial(try_ours, judge, method), 7)
-    cap = FIRST_CAP
+        results[f"mpibcd {method}"] = "float32", climb(partial(try_ours, judge, method), 7)
     for name, dtype, rung in entrants:
+        if name in results and order(results[name])[0] == 0:
+            continue  # float32 was enough, and float64 has twice the bytes to read
         print(path.stem, name, dtype, file=sys.stderr, flush=True)
-        peer = Peer(name, dtype, path)
+        peer, cap = Peer(name, dtype, path), min(CAP_FACTOR * fastest, LONGEST_CAP)
+        result: Trial | str
         try:
-            results[name, dtype] = trial = climb(partial(try_peer, judge, peer, cap), rung)
-            cap = min(cap, max(CAP_FACTOR * trial.seconds, 5)) if trial.reached else cap
+            result = climb(partial(try_peer, judge, peer, cap), rung, fastest)
+            fastest = min(fastest, result.seconds) if result.reached else fastest
         except RuntimeError as error:
-            results[name, dtype] = str(error).splitlines()[0][:80]
+            result = str(error).splitlines()[0][:80]
         finally:
             peer.close()
-    return results
+        results[name] = min(results.get(name, (dtype, result)), (dtype, result), key=order)
+    return dict(sorted(results.items(), key=lambda item: order(item[1])))
 
 
-def order(result: Trial | str) -> tuple[int, float]:
+def order(entry: tuple[str, Trial | str]) -> tuple[int, float]:
+    result = entry[1]
     if isinstance(result, str):
-        return 3, 0.0
-    return 0 if result.reached else 1 if result.gap == math.inf else 2, result.seconds
+        return 2, 0.0
+    return (0, result.seconds) if result.reached else (1, result.gap)
 
 
-def best_precision(
-    results: dict[tuple[str, str], Trial | str],
-) -> dict[str, tuple[str, Trial | str]]:
-    best: dict[str, tuple[str, Trial | str]] = {}
-    for (name, dtype), result in sorted(results.items(), key=lambda item: order(item[1])):
-        best.setdefault(name, (dtype, result))
-    return best
-
-
-def describe(best: dict[str, tuple[str, Trial | str]]) -> str:
+def describe(best: Results) -> str:
     fastest = min(
         trial.seconds
         for name, (_, trial) in best.items()
@@ -129,8 +137,9 @@ def describe(best: dict[str, tuple[str, Trial | str]]) -> str:
                 f"{trial.whole:.1f}",
                 f"{tolerance(trial.rung):.0e}",
             ]
-        elif trial.gap == math.inf:
-            cells = [f"stopped at {trial.seconds:.0f}", "", "", ""]
+        elif trial.capped:
+            gap = f"gap {trial.gap:.0e}" if trial.gap < math.inf else "no answer"
+            cells = [f"stopped; {gap} after {trial.seconds:.1f}", "", "", ""]
         else:
             cells = [f"gets no closer than {trial.gap:.0e}", "", "", ""]
         rows.append([name, dtype, *cells])
@@ -145,17 +154,18 @@ def describe(best: dict[str, tuple[str, Trial | str]]) -> str:
     return table(header, rows)
 
 
-def plot(sets: dict[str, dict[str, tuple[str, Trial | str]]]) -> None:
+def plot(sets: dict[str, Results]) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 3 * math.ceil(len(sets) / 2)), layout="constrained")
     for index, (name, best) in enumerate(sets.items(), 1):
         axes = figure.add_subplot(math.ceil(len(sets) / 2), 2, index)
         for solver, (_, trial) in reversed(best.items()):
-            if isinstance(trial, Trial) and order(trial)[0] < 2:
-                colour = "#0072b2" if solver not in PEERS else "#777" if trial.reached else "#ccc"
-                label = f"{trial.seconds:.2f}" if trial.reached else "stopped"
-                axes.bar_label(axes.barh(solver, trial.seconds, color=colour), [label], padding=3)
+            if isinstance(trial, Trial) and trial.reached:
+                bar = axes.barh(
+                    solver, trial.seconds, color="#777" if solver in PEERS else "#0072b2"
+                )
+                axes.bar_label(bar, [f"{trial.seconds:.2f}"], padding=3)
         axes.set(title=TITLES[name], xlabel="seconds to a relative gap of 1e-6")
         axes.margins(x=0.2)
     figure.savefig(FIGURES / "time-to-gap.png", dpi=80)
@@ -165,9 +175,13 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--sets", nargs="+", choices=TITLES, default=list(TITLES))
     args = options.parse_args()
-    sets: dict[str, dict[str, tuple[str, Trial | str]]] = {}
+    sets: dict[str, Results] = {}
     for name in args.sets:
-        entrants = [(peer, dtype, 12) for peer, dtypes in PEERS.items() for dtype in dtypes]
+        entrants = [
+            (peer, dtype, FIRST_RUNG[peer.split()[0]])
+            for peer, dtypes in PEERS.items()
+            for dtype in dtypes
+        ]
         if name == "sparse":  # a Hessian of 1e12 entries fits nowhere
             entrants = [entrant for entrant in entrants if "cholesky" not in entrant[0]]
         if name == "dense400k" and "dense100k" in sets:
@@ -176,7 +190,7 @@ def main() -> None:
                 for peer, (dtype, trial) in sets["dense100k"].items()
                 if peer in PEERS and isinstance(trial, Trial)
             ][:FINALISTS]
-        sets[name] = best_precision(race(data_file(args.folder, name), entrants))
+        sets[name] = race(data_file(args.folder, name), entrants)
         print(f"**{TITLES[name]}**\n\n{describe(sets[name])}\n", flush=True)
     if len(sets) == len(TITLES):
         plot(sets)

@@ -5,6 +5,8 @@ and everything heavier inside `run`, which keeps `--help` quick.
 """
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -45,6 +47,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv` and return its exit code."""
+    # The interpreter's last collections would walk all of Numba's objects, which takes longer than
+    # a small solve. Every file is closed before then.
+    atexit.register(gc.freeze)
     words = list(sys.argv[1:] if argv is None else argv)
     parser = _Parser(prog="mpibcd", description="Asynchronous block coordinate descent over MPI.")
     parser.add_argument("--version", action="version", version=f"mpibcd {__version__}")

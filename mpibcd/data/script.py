@@ -1,7 +1,5 @@
 """What the commands and scripts that write a prepared file tell the user."""
 
-import atexit
-import gc
 import os
 import signal
 import sys
@@ -10,10 +8,6 @@ from collections.abc import Callable
 from mpibcd.data.memory import in_units
 from mpibcd.data.prepare import Prepared
 from mpibcd.errors import EXIT_FAILED, MpibcdError
-
-# The interpreter's last collections would walk all of Numba's objects, which takes longer than
-# converting a small file. Every file is closed before then.
-atexit.register(gc.freeze)
 
 
 def announce(path: str, made: Prepared, quiet: bool = False) -> None:

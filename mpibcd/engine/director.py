@@ -181,6 +181,8 @@ class Director:
         cost = (task.shape.whitening_sweeps() if whitened else 30) * self._ticks_an_update
         moved = self._anchor.objective > reading.objective * (1.001 if whitened else 1.5)
         waited = reading.tick - self._anchor.tick >= cost / 2
+        # The gradient norm swings under momentum, so one slow window proves little.
+        ticks_left = min(ticks_left, 3 * self.referee.rule.ticks_left(self._anchor, reading))
         return moved and waited and ticks_left > 1.5 * cost + self._window
 
     def _onward(self, tick: int, soonest: int, ticks_left: float = math.inf) -> Verdict:

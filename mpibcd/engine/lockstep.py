@@ -20,7 +20,7 @@ from mpibcd.problems.objective import Vector
 from mpibcd.runfile.log import UpdateLog
 
 #: Rows a feature in the Hessian sample. Fewer than whitening takes: L-BFGS mends the rest.
-_HESSIAN_ROWS = 6
+_HESSIAN_ROWS = 8
 _LONGEST_LOG = 200
 
 
@@ -139,7 +139,7 @@ class Lockstep:
         return (
             self.anchor_objective > change * now.objective
             and self.tick - self.anchor_tick >= max(cost / 2, 3)
-            and referee.rule.ticks_left(self.readings[0], now) > 2 * cost + 4
+            and referee.rule.ticks_left(self.readings[0], now) > 3 * cost + 8
         )
 
     def _judge(self, direction: Vector) -> tuple[Ruling, bool]:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from mpibcd.engine.director import Director, Sample, Verdict
@@ -12,6 +13,7 @@ from mpibcd.methods import precondition, theory
 from mpibcd.methods.curvature import Point, evaluate, greatest_curvature, margins_at
 from mpibcd.methods.safeguard import Safeguard
 from mpibcd.methods.update import Block, Pace, at_rest
+from mpibcd.methods.whitening import transformed, whitener
 from mpibcd.problems.linear import LinearShard
 from mpibcd.problems.objective import Vector
 from mpibcd.problems.variables import Variables
@@ -67,9 +69,9 @@ def _resumed(task: Task) -> tuple[int, Block]:
     assert checkpoint
     variables = checkpoint.variables
     if isinstance(task.shard, LinearShard) and variables.transform is not None:
-        task.shard = precondition.transformed(task.shard, task.split, variables.transform)
+        task.shard = transformed(task.shard, task.split, variables.transform, _defers(task))
     elif isinstance(task.shard, LinearShard):
-        task.shard = task.shard.in_variables(variables)
+        task.shard = replace(task.shard, variables=variables)
     return checkpoint.tick, Block(checkpoint.state["w"], checkpoint.state["velocity"])
 
 
@@ -83,12 +85,18 @@ def _change_variables(task: Task, w: Vector, objective: float, tick: int) -> Vec
     curvatures = shard.curvatures(margins_at(shard, split, anchor)[1], objective)
     x = shard.variables.to_user(w)
     if task.precondition == "whiten":
-        seed = task.settings.seed + tick
-        task.shard = precondition.whiten(shard, split, task.shape, curvatures, seed)
+        rows = task.shape.sample_rows(precondition.WHITENING_ROWS)
+        change = whitener(shard, split, curvatures, rows, task.settings.seed + tick)
+        task.shard = transformed(shard, split, change, _defers(task))
     else:
         scale = precondition.diagonal_scale(shard, split, curvatures)
-        task.shard = shard.in_variables(Variables(scale=scale))
+        task.shard = replace(shard, variables=Variables(scale=scale))
     return split.team.broadcast(task.shard.variables.from_user(x))
+
+
+def _defers(task: Task) -> bool:
+    """The simulator's agents share one process's columns, so those must be wholly whitened."""
+    return task.shape.defers() and task.split.offsets == task.blocks
 
 
 def _pace(task: Task, at: Point, action: str, tick: int, facts: dict[str, Any]) -> Pace | Safeguard:

@@ -78,7 +78,7 @@ def factor_hessian(
 ) -> Factor:
     """Factor the Hessian with these row `curvatures`, from a sample of about `count` rows."""
     lengths, diagonal = squares(shard, split, curvatures)
-    transform = shard.variables.transform
+    transform = shard.applied
     # Without this floor, repeated whitening would blow the rounding errors of dependent columns
     # up into features, and the solver would fit them.
     penalty = shard.penalty + (1e-7 if shard.dtype == np.float32 else 1e-14) * shard.sizes.diagonal
@@ -103,7 +103,7 @@ def factor_hessian(
 
 def squares(shard: LinearShard, split: Split, curvatures: Vector) -> tuple[Vector, Vector]:
     """The squared row lengths, and the loss Hessian's diagonal for these row `curvatures`."""
-    measured = shard.sizes.rows.size and shard.variables.transform is None
+    measured = shard.sizes.rows.size and shard.applied is None
     if measured and np.array_equal(curvatures, shard.curvatures(np.zeros(shard.rows), 0.0)):
         return shard.sizes.rows, shard.sizes.diagonal
     lengths, diagonal = shard.columns.squares(curvatures)

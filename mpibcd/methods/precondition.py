@@ -1,23 +1,20 @@
-"""Choose and apply the change of variables that makes blocks nearly independent. Collective."""
+"""Measure a data problem, weigh up preconditioners for it, and scale it diagonally."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
 
 from mpibcd.errors import InputError
 from mpibcd.methods.curvature import Split
-from mpibcd.methods.hessian import WholeRows, factor_hessian, squares
-from mpibcd.problems.columns import Array
+from mpibcd.methods.hessian import squares
 from mpibcd.problems.linear import LinearShard, Sizes
 from mpibcd.problems.objective import Vector
 from mpibcd.problems.shard import Shard
-from mpibcd.problems.variables import Variables
 
 #: The most features whose m × m matrices count as small whatever the size of the data.
 NARROW = 4096
 #: Rows a feature in the Hessian sample behind a whitening.
-_WHITENING_ROWS = 20
+WHITENING_ROWS = 20
 #: The weight of the data's diagonal against the penalty's. Where there are more features than
 #: rows, full Jacobi scaling spoils the directions that only the penalty curves.
 _DIAGONAL_WEIGHT = 0.03
@@ -55,8 +52,16 @@ class Shape:
         return 3 + flops * self.itemsize / _FLOP_BYTES_A_SECOND / sweep
 
     def whitening_sweeps(self) -> float:
-        """The cost of `whiten`, in sweeps."""
-        return self.sweeps(self.rows + self.sample_rows(_WHITENING_ROWS))
+        """The cost of whitening, in sweeps."""
+        rewritten = self.rows - self.rows // self.ranks * self.defers()
+        return self.sweeps(rewritten + self.sample_rows(WHITENING_ROWS))
+
+    def defers(self) -> bool:
+        """Whether whitening should only decouple the blocks, and leave the rest to each update.
+
+        That saves 1/n of its work but rounds more, which small float32 problems need not accept.
+        """
+        return self.ranks <= 8 and (self.itemsize == 8 or self.rows * self.size**2 >= 1e10)
 
 
 def shape_of(shard: Shard, split: Split) -> Shape:
@@ -83,33 +88,3 @@ def diagonal_scale(shard: LinearShard, split: Split, curvatures: Vector) -> Vect
     """A scaling that evens out the diagonal of the Hessian with these row `curvatures`."""
     diagonal = _DIAGONAL_WEIGHT * squares(shard, split, curvatures)[1] + shard.penalty
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-
-
-def whiten(
-    shard: LinearShard, split: Split, shape: Shape, curvatures: Vector, seed: int
-) -> LinearShard:
-    """The shard in variables where the Hessian with these row `curvatures` is near the identity."""
-    factor = factor_hessian(shard, split, curvatures, shape.sample_rows(_WHITENING_ROWS), seed)
-    # One rank inverts, as every rank must apply exactly the same matrix.
-    change = np.zeros_like(factor.upper) if split.team.rank else factor.whitener()
-    split.team.sum(change.T)
-    return transformed(shard, split, change)
-
-
-def transformed(shard: LinearShard, split: Split, change: Array) -> LinearShard:
-    """The shard after a further triangular `change`. Columns that it owns are overwritten."""
-    columns = shard.columns
-    in_place = shard.owned and not columns.sparse and columns.matrix.flags.c_contiguous
-    matrix = columns.matrix if in_place else np.empty((shard.rows, columns.width), shard.dtype)
-    working = np.asfortranarray(change, shard.dtype)
-    trmm = get_blas_funcs("trmm", (working,))
-    dealer = WholeRows(split, shard.rows, shard.dtype)
-    for hands in dealer:
-        whole = dealer.gather([columns.dense_rows(hand) for hand in hands])
-        if len(whole):
-            whole = trmm(1, working, whole.T, trans_a=1, overwrite_b=True).T
-        dealer.scatter(whole, [matrix[hand] for hand in hands])
-    before = shard.variables.transform
-    if before is not None:
-        change = get_blas_funcs("trmm", dtype=np.float64)(1, before, change)
-    return shard.in_variables(Variables(transform=np.asfortranarray(change)), matrix)

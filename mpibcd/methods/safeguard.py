@@ -44,7 +44,7 @@ class Safeguard:
         """
         longest, reach, calm, greatest = 1.0, 4.0, 1.0, 200.0
         if whitened:
-            longest, reach, calm, greatest = (2.0, 5.0, 5.0, 5.0) if softens else (1, 1.5, 1.5, 5)
+            longest, reach, calm, greatest = (1.8, 4.2, 4.2, 4.2) if softens else (1, 1.5, 1.5, 5)
         if step is not None:
             reach, calm, greatest = reach / longest, calm / longest, greatest / longest
             longest = 1.0

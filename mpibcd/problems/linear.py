@@ -24,7 +24,8 @@ class Sizes:
 
 @dataclass
 class LinearShard(Shard):
-    """`columns` are those of Z·transform when the variables have a transform, else those of Z.
+    """`columns` are those of Z·`applied`, or of Z. A block of variables reaches them through
+    the triangle `inner`, or the variables' scale, if there is one.
 
     `penalty` holds λ/N for each of the user's coordinates, and 0 for an intercept. `owned` says
     that the columns may be overwritten.
@@ -36,6 +37,8 @@ class LinearShard(Shard):
     span: slice
     owned: bool
     variables: Variables
+    applied: Array | None = None
+    inner: Array | None = None
     #: Set by `methods.precondition.measured`.
     sizes: Sizes = field(default_factory=lambda: Sizes(np.zeros(0), np.zeros(0)))
 
@@ -45,13 +48,18 @@ class LinearShard(Shard):
         self.needs_view = self.variables.transform is not None
         scale = self.variables.scale
         self._scale = None if scale is None else scale[self.span]
-        self._ridge = self._scaled(self._scaled(self.penalty[self.span]))
+        self._ridge = self.penalty[self.span] * (1.0 if scale is None else scale[self.span] ** 2)
+        transform = self.variables.transform
+        # The penalty's gradient needs no more precision than the loss's.
+        self._transform = None if transform is None else transform.astype(self.dtype, copy=False)
         #: The rows whose loss this shard adds to the objective.
         self.own_rows = slice(
             self.span.start * self.rows // self.size, self.span.stop * self.rows // self.size
         )
 
-    def _scaled(self, block: Vector) -> Vector:
+    def _scaled(self, block: Vector, transposed: bool = False) -> Vector:
+        if self.inner is not None:
+            return triangular("trmv", self.inner, block, transposed)
         return block if self._scale is None else self._scale * block
 
     def margins(self, block: Vector, out: Array, poll: Poll = None) -> Array:
@@ -75,8 +83,8 @@ class LinearShard(Shard):
 
     def _complete(self, sums: Vector, view: Vector) -> Vector:
         sums *= 1 / self.rows
-        gradient = self._scaled(sums)
-        transform = self.variables.transform
+        gradient = self._scaled(sums, transposed=True)
+        transform = self._transform
         if transform is None:
             gradient += self._ridge * view[self.span]
         else:
@@ -87,12 +95,6 @@ class LinearShard(Shard):
 
     def part(self, span: slice) -> Shard:
         return replace(self, columns=Columns(self.columns.matrix[:, span]), span=span, owned=False)
-
-    def in_variables(self, variables: Variables, matrix: Array | None = None) -> "LinearShard":
-        """The same objective in `variables`, with the transformed columns if they changed."""
-        if matrix is None:
-            return replace(self, variables=variables)
-        return replace(self, variables=variables, columns=Columns(matrix), owned=True)
 
     def curvatures(self, margins: Vector, objective: float) -> Vector:
         """The rows' weights in a Hessian to precondition with, where f is `objective`.

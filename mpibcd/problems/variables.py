@@ -25,6 +25,8 @@ class Variables:
 
     def to_user(self, w: Vector) -> Vector:
         """x(w)."""
+        if self.transform is not None and self.transform.dtype == np.float64:
+            return triangular("trmv", self.transform, w)
         if self.transform is not None:
             return np.einsum("ij,j->i", self.transform, w)  # float64, without a float64 copy
         return w if self.scale is None else self.scale * w
