@@ -47,7 +47,7 @@ class StopRule:
         norm = math.hypot(reading.gradient_norm, reading.noise)
         ratio = norm / ((self.tol or 1e-8) * self.origin.gradient_norm + 1e-300)
         if self._gap and reading.decrement > 0:
-            fall = max(self.origin.objective - reading.objective, 1e-300)
+            fall = max(self.origin.objective - reading.objective, reading.decrement)
             ratio = max(ratio, math.sqrt(reading.decrement / fall / self._gap))
         return math.log(max(ratio, 1e-300)) if reading.finite else math.inf
 

@@ -99,13 +99,13 @@ class FileWriter(Writer):
                 shutil.copyfile(path, self._partial)
         with self._open(self._partial) as file:
             if resuming:
-                for name in {"solution", "state", "test"} & set(file):
+                for name in {"solution", "state", "test", "data"} & set(file):
                     del file[name]
             else:
                 file["blocks"] = np.array(blocks, np.int64)
                 file.create_group("phases")
-                if info is not None:
-                    info.write(file.create_group("data"))
+            if info is not None:  # also on resuming, as the data may have moved
+                info.write(file.create_group("data"))
 
     def append(self, group: str, rows: Segment) -> None:
         for name, values in rows.items():

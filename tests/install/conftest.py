@@ -8,6 +8,7 @@ import sys
 import sysconfig
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
 import support
@@ -92,7 +93,7 @@ def install(built, tmp_path):
         (environment.packages / "dependencies.pth").write_text(f"{shared}\n")
         urls = {
             "wheel": next(built.glob("*.whl")).as_uri(),
-            "git": f"git+{(built / 'source').as_uri()}",
+            "git": f"git+file://localhost{quote(str(built / 'source'))}",
         }
         environment.pip("install", "--no-compile", f"mpibcd{extras} @ {urls[origin]}")
         found = environment.run("python", "-c", "import mpibcd; print(mpibcd.__file__)")
