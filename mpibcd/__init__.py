@@ -27,20 +27,20 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from mpibcd.analysis.model import ConvergenceWarning, Model, load_model
+    from mpibcd.analysis.model import Model, load_model
     from mpibcd.analysis.run import Run, load_run
     from mpibcd.analysis.verify import verify
-    from mpibcd.api import DivergenceError, Result, simulate, solve
-    from mpibcd.errors import InputError, MpibcdError
+    from mpibcd.api import Result, simulate, solve
+    from mpibcd.errors import ConvergenceWarning, DivergenceError, InputError, MpibcdError
     from mpibcd.problems.objective import Objective
     from mpibcd.settings import Settings
 else:  # hidden from type checkers, which would otherwise accept any misspelt name
     _HOMES = {
-        "analysis.model": ("ConvergenceWarning", "Model", "load_model"),
+        "analysis.model": ("Model", "load_model"),
         "analysis.run": ("Run", "load_run"),
         "analysis.verify": ("verify",),
-        "api": ("DivergenceError", "Result", "simulate", "solve"),
-        "errors": ("InputError", "MpibcdError"),
+        "api": ("Result", "simulate", "solve"),
+        "errors": ("ConvergenceWarning", "DivergenceError", "InputError", "MpibcdError"),
         "problems.objective": ("Objective",),
         "settings": ("Settings",),
     }

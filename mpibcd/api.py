@@ -15,14 +15,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpibcd.analysis.metrics import assess_test_split
-from mpibcd.analysis.model import ConvergenceWarning, Model
+from mpibcd.analysis.model import Model
 from mpibcd.data.binary import Arrays
 from mpibcd.data.labels import spelling
 from mpibcd.data.options import ReadOptions
 from mpibcd.engine import solve as engine
 from mpibcd.engine.display import shortfall
 from mpibcd.engine.schedules import SCHEDULES, Simulation
-from mpibcd.errors import InputError, MpibcdError
+from mpibcd.errors import ConvergenceWarning, DivergenceError, InputError, MpibcdError
 from mpibcd.exchange.launch import check_launch, launched, load_mpi
 from mpibcd.exchange.mpi import MpiTeam
 from mpibcd.problems.objective import Vector
@@ -48,10 +48,6 @@ _SYNONYMS = {
     "tolerance": "tol",
     "weights": "sample_weight",
 }
-
-
-class DivergenceError(MpibcdError):
-    """The objective grew instead of falling. The run file, if one was asked for, is written."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,4 +1,4 @@
-"""The errors users are meant to read, and the exit codes they map to."""
+"""The errors and warnings users are meant to read, and the exit codes they map to."""
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -17,3 +17,11 @@ class InputError(MpibcdError, ValueError):
     """Data, settings or paths that cannot be used as given."""
 
     exit_code = EXIT_BAD_INPUT
+
+
+class DivergenceError(MpibcdError):
+    """The objective grew instead of falling. The run file, if one was asked for, is written."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A run stopped before it met its tolerance."""

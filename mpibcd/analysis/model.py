@@ -18,12 +18,8 @@ from mpibcd.data.info import DataInfo
 from mpibcd.data.labels import LabelMap, Where, meaning
 from mpibcd.data.names import match_columns
 from mpibcd.data.options import ReadOptions
-from mpibcd.errors import InputError
+from mpibcd.errors import ConvergenceWarning, InputError
 from mpibcd.settings import DATA_PROBLEMS
-
-
-class ConvergenceWarning(UserWarning):
-    """A run stopped before it met its tolerance."""
 
 
 class _UnreadLabels(LabelMap):
