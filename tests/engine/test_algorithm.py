@@ -3,10 +3,31 @@
 import numpy as np
 import oracle
 import pytest
-from support import OPTIMA, shared
+from injection import assert_messages_were_delayed, assert_ticks_were_skipped
+from support import OPTIMA, mpibcd, shared
 
 GRADIENT = "--method gradient --tol 0"
 DELAYS = "--delay-messages --skip-ticks --stall-chance 0.05 --stall-seconds 0.002 --slow-rank 0"
+
+#: An objective of which rank 1 cannot finish its second update until rank 0 has begun its 26th.
+GATED = """
+import os, time
+
+class Gated:
+    size, lipschitz, calls = 2, 1.0, 0
+
+    def value(self, x):
+        return ((x - 1) ** 2).sum() / 2
+
+    def block_gradient(self, x, block):
+        if x[block].any():
+            self.calls += 1
+            if block.start == 0 and self.calls == 25:
+                open("released", "w").close()
+            while block.start == 1 and not os.path.exists("released"):
+                time.sleep(0.01)
+        return (x - 1)[block]
+"""
 
 
 @pytest.mark.parametrize("delays", ["", DELAYS], ids=["plain", "delayed"])
@@ -40,21 +61,31 @@ def test_staleness_1_is_serial_gradient_descent(solve, data, ranks):
         x = x - 0.2 * oracle.gradient(*data, 1, x)
 
 
-def test_a_slow_rank_holds_nobody_to_its_rate(solve, data):
-    run = solve(
-        f"{GRADIENT} --staleness 30 --max-ticks 900 --slow-rank 1 --slow-factor 20", ranks=3
-    )
+def test_a_rank_stuck_in_an_update_holds_nobody_up(tmp_path):
+    (tmp_path / "gated.py").write_text(GATED)
+    flags = f"--problem gated:Gated -o run.h5 {GRADIENT} --staleness 30 --max-ticks 90"
+    mpibcd("solve", *flags.split(), ranks=2, cwd=tmp_path)
+    run = oracle.Run(tmp_path / "run.h5")
     run.assert_assumption_2()
-    assert min(run.updates[0], run.updates[2]) > 2 * run.updates[1]
-    assert (run.logs[0]["tick"] - run.logs[0]["tau"][:, 1]).max() > 5
+    assert run.logs[0]["tau"][:26].tolist() == [[tick, 0] for tick in range(26)]
+
+
+def test_a_slow_rank_takes_its_factor_longer(solve, data):
+    run = solve(f"{GRADIENT} --staleness 30 --max-ticks 90 --slow-rank 1 --slow-factor 11", ranks=3)
+    run.assert_assumption_2()
+    quickest = [log["compute"].min() for log in run.logs]
+    # Load only lengthens an update, and would have to lengthen every one of the others'.
+    assert max(quickest[0], quickest[2]) < 10 * 0.25e-3 <= quickest[1]
 
 
 def test_each_injected_delay_shows_in_the_log(solve, data):
     flags = f"{GRADIENT} --staleness 40 --max-ticks 2000 --sample-every 500"
     delayed = solve(f"{flags} --delay-messages", ranks=2)
-    assert delayed.ages.sum(axis=1).mean() > 8
+    assert_messages_were_delayed(delayed)
     assert delayed.trajectory["tick"].tolist() == [0, 500, 1000, 1500, 2000]
-    assert max(solve(f"{flags} --skip-ticks", ranks=2).updates) < 500
+    assert_ticks_were_skipped(solve(f"{flags} --skip-ticks", ranks=2))
+    alone = solve(f"{GRADIENT} --staleness 4 --max-ticks 200 --skip-ticks", ranks=None)
+    assert set(np.diff(alone.logs[0]["tick"])) == {1, 2, 3, 4}
     stalled = solve(
         f"{GRADIENT} --max-ticks 40 --stall-chance 0.9 --stall-seconds 0.02", ranks=None
     )
@@ -64,11 +95,11 @@ def test_each_injected_delay_shows_in_the_log(solve, data):
 def test_memory_does_not_depend_on_staleness(solve, tmp_path):
     oracle.make_data(tmp_path / "data.h5", rows=4000, features=40)
     peaks = {}
-    for staleness in (10, 1000):
-        flags = f"{GRADIENT} --staleness {staleness} --max-ticks 1500 --delay-messages"
-        run = solve(
-            f"{flags} --slow-rank 3 --slow-factor 100" if staleness > 10 else flags, ranks=20
-        )
+    for staleness, flags in [
+        (10, "--max-ticks 100"),
+        (1000, "--max-ticks 1500 --slow-rank 3 --slow-factor 100"),
+    ]:
+        run = solve(f"{GRADIENT} --staleness {staleness} --delay-messages {flags}", ranks=20)
         run.assert_assumption_2()
         peaks[staleness] = np.median([rank["peak_memory"] for rank in run.ranks])
     assert run.ages.max() > 500

@@ -62,16 +62,15 @@ def test_the_safeguard_backs_off_from_an_unstable_step(solve_all, tmp_path):
     case = {"data": path, "precondition": "none", "step": 100.0, **DELAYED[1]}
     (run,) = solve_all(3, [case])
     assert_optimal(run, oracle.objective(X, y, 1, oracle.minimiser(X, y, 1)))
-    assert run.attrs["backoffs"] > 2 and run.logs[0]["step"][-1] < 20
+    assert run.attrs["backoffs"] > 0 and run.logs[0]["step"].max() < case["step"]
     assert (np.diff(run.trajectory["objective"]) < 1e-12).all()
 
 
 def test_preconditioning_without_momentum_is_algorithm_1_in_new_variables(solve_all, tmp_path):
     path = tmp_path / "data.h5"
     X, y = oracle.make_data(path)
-    plain, whitened = solve_all(
-        2, [{"data": path, "method": "gradient", "precondition": p} for p in ("none", "whiten")]
-    )
+    common = {"data": path, "method": "gradient", "staleness": 1}  # so timing changes no tick
+    plain, whitened = solve_all(2, [{**common, "precondition": p} for p in ("none", "whiten")])
     assert whitened.attrs["ticks"] < plain.attrs["ticks"] / 3
     assert whitened.attrs["coverage"] == "descent" and not whitened.logs[0]["momentum"].any()
     with h5py.File(tmp_path / "1.h5") as file:

@@ -149,6 +149,23 @@ def test_no_interleaving_deadlocks_or_breaks_assumption_2(
     assert Model(ranks, staleness, limit, buffered, delays).search() > 100
 
 
+def test_a_steadily_slow_rank_holds_nobody_to_its_rate():
+    clocks = [Clock({0, 1, 2} - {rank}, 30, 0) for rank in range(3)]
+    updates = [0, 0, 0]
+    for turn in range(200):
+        for rank in (0, 2) if turn % 10 else (0, 1, 2):
+            clock = clocks[rank]
+            tick = clock.choose(10**6) if turn else 0
+            if tick is not None:
+                if turn:
+                    clock.read(tick)
+                message = Message(*clock.advance(tick), made=None)
+                for peer in clock.held:
+                    clocks[peer].receive(rank, message)
+                updates[rank] += 1
+    assert updates == [200, 20, 200]
+
+
 class ReadsTooOld(Clock):
     def __init__(self, peers, staleness, start):
         super().__init__(peers, staleness + 1, start)

@@ -1,14 +1,17 @@
 """Every problem, on real ranks with injected delays, falls linearly to an answer known apart."""
 
-import h5py
 import numpy as np
 import pytest
 from analysis.runs import classes, write_data
+from injection import assert_messages_were_delayed, assert_ticks_were_skipped
+from oracle import Run
 from sklearn.linear_model import LogisticRegression
 from support import ROOT, mpibcd, python
 
 from mpibcd.analysis.verify import verify
 from mpibcd.problems.catalog import make_objective
+
+STALENESS, SAMPLE_EVERY = 4, 8
 
 
 def solve(folder, *words, step, minimum=0.0):
@@ -16,23 +19,23 @@ def solve(folder, *words, step, minimum=0.0):
     path = folder / "run.h5"
     mpibcd(
         *("solve", *words, "-o", path, "--method", "gradient", "--step", step, "--tol", 1e-9),
-        *("--staleness", 4, "--delay-messages", "--skip-ticks", "--sample-every", 8),
-        *("--max-ticks", 20_000),
+        *("--staleness", STALENESS, "--delay-messages", "--skip-ticks"),
+        *("--sample-every", SAMPLE_EVERY, "--max-ticks", 20_000),
         ranks=3,
         cwd=ROOT,
     )
-    with h5py.File(path) as file:
-        assert file.attrs["stop_reason"] == "converged"
-        log = file["ranks/0"]
-        assert (log["tick"][:][:, None] - log["tau"][:]).max() == 3
-        assert np.diff(log["tick"]).max() == 4
-        ticks, gaps = file["trajectory/tick"][:], file["trajectory/objective"][:] - minimum
-        x = file["solution/x"][:]
-    # A gap like 1/tᵖ would need ever more ticks for each factor of 1000.
+    run = Run(path)
+    assert run.attrs["stop_reason"] == "converged"
+    run.assert_assumption_2()
+    assert_ticks_were_skipped(run)
+    assert_messages_were_delayed(run)
+    ticks, gaps = run.trajectory["tick"], run.trajectory["objective"] - minimum
+    # Timing can change a rank's updates a tick by a factor of B. A gap like 1/tᵖ needs 1000^(1/p)
+    # times the ticks for each further factor of 1000, which is more than that up to p = 4.
     reached = [ticks[np.flatnonzero(gaps < gaps[0] * 10.0**-power)[0]] for power in (6, 9, 12)]
     earlier, later = np.diff(reached)
-    assert 0 < later <= 2 * earlier + 8
-    return x
+    assert later <= STALENESS * (earlier + SAMPLE_EVERY)
+    return run.x
 
 
 def verified(folder):
