@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from mpibcd.analysis.outputs import check_output, replacing
 from mpibcd.analysis.run import Run, load_run
 from mpibcd.errors import InputError
+from mpibcd.runfile.format import MEASURES
 
 Rows = Iterator[Sequence[Any]]
 
@@ -28,7 +29,7 @@ def _solution(run: Run) -> Rows:
 
 
 def _updates(run: Run) -> Rows:
-    names = ("tick", "seconds", "compute", "wait", "step", "momentum", "step_norm")
+    names = ("tick", *MEASURES)
     yield "rank", *names, *(f"tau_{peer}" for peer in range(len(run.ranks)))
     for rank, log in enumerate(run.ranks):
         for *values, tau in zip(*(getattr(log, n).tolist() for n in names), log.tau, strict=True):
@@ -51,8 +52,8 @@ TABLES: dict[str, Callable[[Run], Rows]] = {
 
 
 def spreadsheet_safe(value: Any) -> Any:
-    """A number as it is; anything else as text that a spreadsheet will not run as a formula."""
-    if isinstance(value, int | float):
+    """A number or None as it is, and anything else as text that no spreadsheet will run."""
+    if isinstance(value, int | float | None):
         return value
     text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
     risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r", "\n"))
@@ -71,8 +72,13 @@ def export_csv(
         raise InputError(f"the table must be one of {', '.join(TABLES)}, not {table!r}")
     run = load_run(path)
     check_output(Path(output), force, [run.path, Path(run.setting("data_path") or "")])
+    write_csv(Path(output), TABLES[table](run))
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """Replace `path` with `rows`, in UTF-8 whatever the locale."""
     with (
-        replacing(Path(output)) as partial,
+        replacing(path) as partial,
         partial.open("w", newline="", encoding="utf-8", errors="replace") as file,
     ):
-        csv.writer(file).writerows(TABLES[table](run))
+        csv.writer(file).writerows(rows)

@@ -12,9 +12,10 @@ from mpibcd.analysis.comparison import Replayed, compare
 from mpibcd.analysis.findings import Finding, Verification
 from mpibcd.analysis.rebuild import ChangedSource, MissingSource, rebuild
 from mpibcd.analysis.reference import Constants, Reference
-from mpibcd.analysis.run import InconsistentRun, Run, load_run
+from mpibcd.analysis.run import Run, load_run
 from mpibcd.analysis.states import StoredStates
 from mpibcd.errors import InputError
+from mpibcd.runfile.format import InconsistentRun
 
 
 def verify(
@@ -58,6 +59,8 @@ def verify(
                 findings.append(Finding("replay", "failed", "a phase's transform is singular"))
         else:
             findings.append(Finding("replay and Theorem 1", "not checked", "the audit failed"))
+    if run.test:
+        findings.append(Finding("test metrics", "not checked", "`mpibcd predict` measures them"))
     return Verification(tuple(findings))
 
 
@@ -70,8 +73,8 @@ def _method_findings(
             yield Finding("replay", "not checked", "lockstep runs are not replayed")
         else:
             yield from compare(run, reference, watched, last).findings
-        if run.attributes.get("coverage") == "theorem":
-            yield Finding("coverage", "failed", f"the run claims Theorem 1 for {run.method}")
+        if (claimed := run.attributes["coverage"]) != "neither":
+            yield Finding("coverage", "failed", f"the run claims {claimed!r} for {run.method}")
         yield Finding("Theorem 1", "not checked", f"it is about gradient, not {run.method}")
         return
 

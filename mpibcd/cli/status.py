@@ -10,8 +10,6 @@ from mpibcd.errors import InputError
 from mpibcd.runfile.claim import live_owner
 from mpibcd.runfile.progress import plain, read_progress
 
-_RESUMABLE = ("time_limit", "interrupted")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("runs", type=Path, nargs="+", metavar="RUN", help="a solve's output path")
@@ -33,20 +31,23 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _status(path: Path) -> dict[str, Any]:
+    from mpibcd.runfile.format import RESUMABLE
+
     # The owner comes first: once a job has let go, its files no longer change.
     owner = live_owner(path)
     progress = read_progress(path)
     saved = _saved(path) if path.exists() else None
+    reached = (progress or {}).get("tick") or 0
     if owner:
         state = "running"
     elif saved is None and progress is None:
         raise InputError(f"there is no run at {path}, and no job is writing one")
     elif saved is None or saved["running"]:
         state = "dead"
-    elif saved["stop_reason"] in _RESUMABLE:
-        state = "dead" if progress and progress.get("tick", 0) > saved["tick"] else "stopped"
+    elif saved["stop_reason"] in (*RESUMABLE, "max_ticks") and reached > saved["tick"]:
+        state = "dead"  # it was resumed, and killed before its next checkpoint
     else:
-        state = "finished"
+        state = "stopped" if saved["stop_reason"] in RESUMABLE else "finished"
     return {
         "run": str(path),
         "state": state,
@@ -57,22 +58,20 @@ def _status(path: Path) -> dict[str, Any]:
 
 
 def _saved(path: Path) -> dict[str, Any]:
-    import h5py
+    from mpibcd.runfile.format import open_run, read_header
 
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            saved = {
-                "stop_reason": file.attrs["stop_reason"],
-                "running": bool(file.attrs.get("running", False)),
-                "method": file.attrs["method"],
-                "ranks": file.attrs["ranks"],
-                "tick": file.attrs["ticks"],
-                "seconds": file.attrs["seconds"],
-                "objective": file["solution/objective"][()],
-                "gradient_norm": file["solution/gradient_norm"][()],
-            }
-    except (OSError, KeyError) as error:
-        raise InputError(f"{path} is not a readable run file: {error}") from error
+    with open_run(path) as file:
+        attributes = read_header(file)
+        saved = {
+            "stop_reason": attributes["stop_reason"],
+            "running": bool(attributes.get("running")),
+            "method": attributes["method"],
+            "ranks": attributes["ranks"],
+            "tick": attributes["ticks"],
+            "seconds": attributes["seconds"],
+            "objective": float(file["solution/objective"][()]),
+            "gradient_norm": float(file["solution/gradient_norm"][()]),
+        }
     return {name: plain(value) for name, value in saved.items()}
 
 
@@ -102,7 +101,7 @@ def _describe(status: dict[str, Any]) -> str:
         headline = f"finished ({saved['stop_reason']})"
     lines = [f"{status['run']}: {headline}"]
     if progress:
-        age = max(0.0, time.time() - progress.get("updated", 0.0))
+        age = max(0.0, time.time() - (progress.get("updated") or 0.0))
         lines.append(f"  latest: {_figures(progress)} ({age:.0f} s ago)")
     if saved:
         lines.append(f"  saved:  {_figures(saved)} ({saved['method']}, {saved['ranks']} ranks)")

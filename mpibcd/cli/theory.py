@@ -76,7 +76,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _stored_run(source: str | None) -> "Run | None":
-    from mpibcd.analysis.run import is_run, load_run
+    from mpibcd.analysis.run import load_run
+    from mpibcd.runfile.format import is_run
 
     if source and not os.path.exists(source):
         raise InputError(f"{source} does not exist")

@@ -6,12 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from mpibcd.analysis.metrics import assess_test_split
+from mpibcd.data.info import DataInfo
 from mpibcd.engine.display import shortfall
 from mpibcd.engine.solve import Request, solve
 from mpibcd.errors import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_RESUMABLE, MpibcdError
 from mpibcd.experiments.folder import make_data
 from mpibcd.experiments.plan import Trial
-from mpibcd.runfile.checkpoint import read_checkpoint
+from mpibcd.problems.objective import Vector
+from mpibcd.runfile.format import RESUMABLE, open_run, read_header
 from mpibcd.team import Team
 
 
@@ -56,6 +59,13 @@ class Runner:
         return self._solve(trial, self.team)
 
     def _solve(self, trial: Trial, team: Team) -> int:
+        def warn(text: str) -> None:
+            print(f"mpibcd: warning: {trial.name}: {text}", file=sys.stderr, flush=True)
+
+        def assess(x: Vector, info: DataInfo) -> dict[str, float]:
+            # After a signal, the time that is left belongs to the checkpoint.
+            return {} if self.signalled() else assess_test_split(x, info, warn)
+
         data = trial.data_path(self.folder)
         request = Request(
             settings=trial.settings,
@@ -68,6 +78,7 @@ class Runner:
             verbose=self.verbose,
             interrupted=self.signalled,
             launched=time.perf_counter(),
+            assess=assess,
         )
         outcome = solve(request, team)
         reason = outcome.ending.attributes["stop_reason"]
@@ -80,7 +91,7 @@ class Runner:
             if not expected and (text := shortfall(outcome.ending)):
                 kind = "error" if failed else "warning"
                 print(f"mpibcd: {kind}: {trial.name}: {text}", file=sys.stderr, flush=True)
-        if reason in ("interrupted", "time_limit"):
+        if reason in RESUMABLE:
             return EXIT_RESUMABLE
         return EXIT_FAILED if failed else 0
 
@@ -105,4 +116,5 @@ def _stamp(path: Path) -> int | None:
 
 
 def _diverged(path: Path) -> bool:
-    return bool(read_checkpoint(path).attributes["stop_reason"] == "diverged")
+    with open_run(path) as file:
+        return bool(read_header(file)["stop_reason"] == "diverged")

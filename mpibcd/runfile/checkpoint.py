@@ -1,8 +1,6 @@
 """Read back what a solve needs in order to continue a run, or to start from its solution."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -13,7 +11,15 @@ import numpy as np
 from mpibcd.errors import InputError
 from mpibcd.problems.objective import Vector
 from mpibcd.problems.variables import Variables
-from mpibcd.runfile.writer import FORMAT, FORMAT_VERSION
+from mpibcd.runfile.format import (
+    RESUMABLE,
+    attributes_of,
+    check_layout,
+    given_settings,
+    open_run,
+    read_header,
+    require_dataset,
+)
 from mpibcd.settings import Settings, flag
 
 
@@ -39,11 +45,11 @@ class Checkpoint:
         reason = self.attributes["stop_reason"]
         if reason == "max_ticks":
             return settings.max_ticks <= self.tick
-        return reason not in ("interrupted", "time_limit")
+        return reason not in RESUMABLE
 
     def require_same_settings(self, settings: Settings, schedule: str | None, ranks: int) -> None:
         """Refuse, naming every difference, a solve that would not continue the same run."""
-        given = json.loads(self.attributes["settings"])
+        given = given_settings(self.attributes)
         pairs: list[tuple[str, Any, Any]] = [
             ("the simulator's schedule", self.attributes.get("schedule"), schedule)
         ]
@@ -82,48 +88,56 @@ def _shown(value: Any) -> str:
     return "unset" if value is None else str(value)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if file.attrs.get("format") != FORMAT:
-                raise InputError(f"{path} is not an mpibcd run file")
-            if file.attrs["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {file.attrs['format_version']}, and this mpibcd "
-                    f"reads up to {FORMAT_VERSION}: upgrade mpibcd"
-                )
-            yield file
-    except FileNotFoundError:
-        raise InputError(f"there is no run file {path}") from None
-    except (OSError, KeyError) as error:
-        raise InputError(f"{path} is not a readable run file: {error}") from None
-
-
 def read_checkpoint(path: Path) -> Checkpoint:
-    """The end of the run at `path`."""
-    with _opened(path) as file:
-        variables = Variables()
-        for index in reversed(range(len(file["phases"]))):
-            phase = file[f"phases/{index}"]
-            if len(phase):
-                variables = Variables(**{name: np.asfortranarray(phase[name]) for name in phase})
-                break
-        return Checkpoint(
-            path,
-            {name: getattr(v, "tolist", lambda v=v: v)() for name, v in file.attrs.items()},
-            {name: dataset[()] for name, dataset in file["solution"].items()},
-            {name: dataset[()] for name, dataset in file["state"].items()},
-            variables,
-            [dict(file[f"ranks/{rank}"].attrs) for rank in range(file.attrs["ranks"])],
-            dict(file["test"].attrs) if "test" in file else {},
-        )
+    """The end of the run at `path`, which must be whole: its logs are about to be continued."""
+    try:
+        with open_run(path) as file:
+            return _checkpoint(path, file)
+    except InputError as error:
+        raise InputError(f"cannot resume what is not a readable run file ({error})") from error
+
+
+def _checkpoint(path: Path, file: h5py.File) -> Checkpoint:
+    attributes = read_header(file)
+    check_layout(file)
+    if attributes["stop_reason"] in (*RESUMABLE, "max_ticks"):
+        _require_state(file, attributes["method"])
+    variables = Variables()
+    for index in reversed(range(len(file["phases"]))):
+        phase = file[f"phases/{index}"]
+        if len(phase):
+            variables = Variables(**{name: np.asfortranarray(phase[name]) for name in phase})
+            break
+    return Checkpoint(
+        path,
+        attributes,
+        {name: dataset[()] for name, dataset in file["solution"].items()},
+        {name: dataset[()] for name, dataset in file.get("state", {}).items()},
+        variables,
+        [attributes_of(file[f"ranks/{rank}"]) for rank in range(attributes["ranks"])],
+        attributes_of(file["test"]) if "test" in file else {},
+    )
+
+
+def _require_state(file: h5py.File, method: str) -> None:
+    point = file["solution/x"].shape
+    shapes: dict[str, tuple[int | None, ...]] = {"w": point, "velocity": point}
+    if method == "accelerated":
+        shapes["safeguard"] = (None,)
+    if method == "lockstep":
+        count = len(file.get("state/moves", ()))
+        pairs = (count, *point) if count else (0,)
+        shapes = {"moves": pairs, "changes": pairs, "anchor": point}
+        shapes |= {"anchor_tick": (), "anchor_objective": ()}
+    for name, shape in shapes.items():
+        require_dataset(file, f"state/{name}", shape)
 
 
 def read_start(path: Path, size: int, intercept: bool) -> Vector:
     """The solution at `path` as the start of a problem with `size` coordinates."""
-    with _opened(path) as file:
-        x, had_intercept = file["solution/x"][()], bool(file.attrs["intercept"])
+    with open_run(path) as file:
+        require_dataset(file, "solution/x", (None,))
+        x, had_intercept = file["solution/x"][()], bool(read_header(file)["intercept"])
     features = len(x) - had_intercept
     if features != size - intercept:
         raise InputError(
@@ -151,11 +165,14 @@ class Recording:
 
 def read_schedule(path: Path) -> Recording:
     """The schedule of the run at `path`, which must keep within its own staleness bound."""
-    with _opened(path) as file:
-        groups = [file[f"ranks/{rank}"] for rank in range(file.attrs["ranks"])]
+    with open_run(path) as file:
+        attributes = read_header(file)
+        check_layout(file)
+        groups = [file[f"ranks/{rank}"] for rank in range(attributes["ranks"])]
         logs = [(group["tick"][()], group["tau"][()]) for group in groups]
-        staleness, ticks = int(file.attrs["staleness"]), int(file.attrs["ticks"])
-        given, blocks = json.loads(file.attrs["settings"]), tuple(file["blocks"][()].tolist())
+        blocks = tuple(file["blocks"][()].tolist())
+    staleness, ticks = attributes["staleness"], attributes["ticks"]
+    given = given_settings(attributes)
     kept = [s.name for s in fields(Settings) if not {"free", "injected"} & set(s.metadata)]
     settings = {name: given[name] for name in kept if name in given} | {"tol": 0.0}
     recording = Recording(logs, blocks, staleness, ticks, settings)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpibcd.runfile.format import MEASURES
+
 #: The datasets of `/ranks/<i>`, each with a row an update.
 Segment = dict[str, NDArray[Any]]
-
-_MEASURES = ("seconds", "compute", "wait", "step", "momentum", "step_norm")
 
 
 class UpdateLog:
@@ -42,11 +42,11 @@ class UpdateLog:
     def take(self, before: int) -> Segment:
         """Remove and return the updates at ticks below `before`."""
         count = int(np.searchsorted(self._ticks, before))
-        measures = np.array(self._measures[:count], np.float64).reshape(count, len(_MEASURES))
+        measures = np.array(self._measures[:count], np.float64).reshape(count, len(MEASURES))
         segment = {
             "tick": np.array(self._ticks[:count], np.int64),
             "tau": np.array(self._taus[:count], np.int64).reshape(count, self._ranks),
-            **dict(zip(_MEASURES, measures.T, strict=True)),
+            **dict(zip(MEASURES, measures.T, strict=True)),
         }
         del self._ticks[:count], self._taus[:count], self._measures[:count]
         return segment

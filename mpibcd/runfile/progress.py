@@ -46,7 +46,9 @@ def read_progress(path: Path) -> dict[str, Any] | None:
         record = json.loads(progress_path(path).read_bytes())
     except (OSError, ValueError):
         return None
-    return record if isinstance(record, dict) else None
+    if not isinstance(record, dict):
+        return None
+    return {name: value for name, value in record.items() if isinstance(value, int | float | None)}
 
 
 def clear_progress(path: Path) -> None:

@@ -22,10 +22,8 @@ from mpibcd.data.info import DataInfo
 from mpibcd.errors import MpibcdError
 from mpibcd.problems.variables import Variables
 from mpibcd.runfile.claim import confirm_claim
+from mpibcd.runfile.format import FORMAT, FORMAT_VERSION
 from mpibcd.runfile.log import Segment
-
-FORMAT = "mpibcd-run"
-FORMAT_VERSION = 1
 
 _BUFFER_BYTES = 4 << 20
 _ARRAY_OVERHEAD = 200
@@ -81,6 +79,13 @@ class _GuardedFile(io.FileIO):
         except OSError as error:
             self.failure = error
             return 0
+
+
+def _storable(value: Any) -> Any:
+    """A file name need not be UTF-8. h5py reads such text back, but writes it only as bytes."""
+    if isinstance(value, str):
+        return np.array(value.encode(errors="surrogateescape"), h5py.string_dtype())
+    return value
 
 
 class FileWriter(Writer):
@@ -164,7 +169,8 @@ class FileWriter(Writer):
     def _publish(self, source: Path, ending: Ending) -> None:
         with self._open(source, sync=True) as file:
             self._flush(file)
-            file.attrs.update(ending.attributes, format=FORMAT, format_version=FORMAT_VERSION)
+            root = {name: _storable(value) for name, value in ending.attributes.items()}
+            file.attrs.update(root, format=FORMAT, format_version=FORMAT_VERSION)
             file.create_group("solution").update(ending.solution)
             file.create_group("state").update(ending.state)
             for rank, attributes in enumerate(ending.ranks):

@@ -1,6 +1,8 @@
 """The loader's errors, and CSV that reads back exactly."""
 
 import csv
+import json
+import os
 import shutil
 
 import h5py
@@ -11,6 +13,7 @@ from analysis.runs import classes, simulate, write_data
 from mpibcd.analysis.run import load_run
 from mpibcd.cli.main import main
 from mpibcd.errors import InputError
+from mpibcd.runfile.progress import progress_path, write_progress
 
 
 @pytest.fixture(scope="module")
@@ -53,16 +56,56 @@ def test_files_that_are_not_runs_are_named(original, path, tmp_path):
         (lambda file: file.attrs.update(format_version=2), "format 2.*Upgrade"),
         (lambda file: file.attrs.update(settings="{"), "settings"),
         (lambda file: file.attrs.pop("staleness"), "staleness"),
+        (lambda file: file.attrs.pop("start_objective"), "start_objective"),
+        (lambda file: file.attrs.update(minimum="low"), "minimum.*not a number"),
+        (lambda file: file.attrs.update(settings='{"problem_options": 3}'), "problem_options"),
+        (lambda file: file["ranks/0"].attrs.update(peak_memory=np.nan), "peak_memory"),
+        (lambda file: file.attrs.update(format="other"), "not written by solve"),
         (lambda file: file.pop("ranks/1/tau"), "/ranks/1/tau is missing"),
         (lambda file: file.pop("ranks/1"), "number of ranks"),
         (lambda file: file["trajectory/x"].resize(1, axis=0), "/trajectory/x has shape"),
     ],
 )
-def test_damage_is_named(path, damage, message):
+def test_damage_is_named_and_not_resumed(original, path, damage, message):
     with h5py.File(path, "r+") as file:
         damage(file)
     with pytest.raises(InputError, match=message):
         load_run(path)
+    with pytest.raises(InputError, match=message):
+        simulate(path, original.with_name("data.h5"), max_ticks=70, request={"resume": True})
+
+
+@pytest.mark.parametrize(
+    ("method", "name"), [("gradient", "w"), ("accelerated", "safeguard"), ("lockstep", "changes")]
+)
+def test_a_checkpoint_without_its_state_is_not_resumed(tmp_path, method, name):
+    settings = {"problem": "sine", "method": method}
+    path = simulate(tmp_path / "run.h5", max_ticks=2, **settings)
+    with h5py.File(path, "r+") as file:
+        del file["state"][name]
+    with pytest.raises(InputError, match=f"/state/{name} is missing"):
+        simulate(path, request={"resume": True}, **settings)
+
+
+def test_a_data_file_whose_name_is_not_utf8_does_not_lose_the_run(original, tmp_path):
+    data = shutil.copy(original.with_name("data.h5"), tmp_path / os.fsdecode(b"caf\xe9.h5"))
+    path = simulate(tmp_path / "run.h5", data, max_ticks=2)
+    simulate(path, data, max_ticks=4, request={"resume": True})
+    assert load_run(path).attributes["data_path"] == str(data)
+
+
+def test_status_tells_a_killed_continuation_and_refuses_a_newer_format(path, capsys):
+    def state():
+        assert main(["status", str(path)]) == main(["status", str(path), "--json"]) == 0
+        return json.loads(capsys.readouterr().out.splitlines()[-1])["state"]
+
+    progress_path(path).write_text('{"tick": "many", "updated": null}')
+    assert state() == "finished"
+    write_progress(path, {"tick": 61})
+    assert state() == "dead"
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    assert main(["status", str(path)]) == 2 and "Upgrade" in capsys.readouterr().err
 
 
 def exported(path, table):
