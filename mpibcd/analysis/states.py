@@ -25,14 +25,24 @@ class StoredStates:
         self.norm_slack += 1e-10 * self.norms
 
     def findings(self) -> list[Finding]:
-        """The checks of the start, the stored values and the claim to have converged."""
+        """The checks of the start, the stored values, the claim to have converged, and f*."""
         samples = self.run.trajectory
         return [
             self._start(),
             self._series("objective", samples.objective, self.values, self.value_slack),
             self._series("gradient norm", samples.gradient_norm, self.norms, self.norm_slack),
             *([self._convergence()] if self.run.stop_reason == "converged" else []),
+            *([self._minimum()] if "minimum" in self.run.attributes else []),
         ]
+
+    def _minimum(self) -> Finding:
+        """Reports measure every gap from the stored f*."""
+        stored, known = self.run.attributes["minimum"], self.reference.minimum(self.run.x)
+        if known is None:
+            return Finding("minimum", "failed", "the run stores an f*, but the problem states none")
+        close = abs(stored - known.value) <= self.value_slack[0] + known.error
+        fault = f"the run says f* = {stored:.15g}, but the problem gives {known.value:.15g}"
+        return judged("minimum", None if close else fault, "the stored f* is the problem's")
 
     def _start(self) -> Finding:
         if source := self.run.attributes.get("warm_start"):

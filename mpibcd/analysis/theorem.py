@@ -27,14 +27,14 @@ def unmet_premise(run: Run, constants: Constants) -> str | None:
 
 def check_coverage(run: Run, constants: Constants) -> Finding:
     """Whether recomputed constants bear out what a gradient run says covers its step."""
-    claimed = run.attributes.get("coverage", "neither")
+    claimed = run.attributes["coverage"]
+    pl_constant = constants.pl_constant if constants.finite_minimisers else None
     if not constants.lipschitz:
-        if claimed == "theorem":
-            fault = f"the run claims Theorem 1, but {constants.lipschitz_source}"
+        if claimed == "theorem" and not pl_constant:
+            fault = "the run claims Theorem 1, but the problem is not known to meet Assumption 1"
             return Finding("coverage", "failed", fault)
         detail = f"the run says {claimed!r} from a local estimate, as {constants.lipschitz_source}"
         return Finding("coverage", "not checked", detail)
-    pl_constant = constants.pl_constant if constants.finite_minimisers else None
     found, lenient = (
         coverage(run.step, constants.lipschitz / slack, pl_constant, len(run.ranks), run.staleness)
         for slack in (1, _ESTIMATE_SLACK)
@@ -44,7 +44,7 @@ def check_coverage(run: Run, constants: Constants) -> Finding:
         f"the run says {claimed!r}; with L = {constants.lipschitz:.4g}{mu}, "
         f"γ = {run.step:.4g} gets {found!r}"
     )
-    overclaims = _STRENGTH.get(claimed, 3) > _STRENGTH[lenient]
+    overclaims = _STRENGTH[claimed] > _STRENGTH[lenient]
     return judged("coverage", evidence if overclaims else None, evidence)
 
 

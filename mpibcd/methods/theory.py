@@ -41,7 +41,7 @@ def step_bounds(
         "descent": descent,
         "distance to minima": 2 / L / (L * n * n * B + B + 1),
         "gap, first bound": 1 / (2 * L) / (L * n * n * B + B + 1),
-        "gap, second bound": mu / (a2 * L * n) / delay_terms,
+        "gap, second bound": mu / a2 / L / n / delay_terms,
         "movement": 1 / (L * B / 2 * (3 * n + 1) + L + mu + 1),
         "1/μ": 1 / mu,
         "1": 1.0,
@@ -105,5 +105,7 @@ def _require_positive(**values: float) -> None:
 
 def _require_counts(**values: int) -> None:
     for name, value in values.items():
-        if not isinstance(value, Integral) or value < 1:
-            raise InputError(f"{name} must be a whole number of at least 1, not {value}")
+        if not isinstance(value, Integral) or not 1 <= value < 2**53:
+            raise InputError(
+                f"{name} must be a whole number of at least 1 and below 2**53, not {value}"
+            )

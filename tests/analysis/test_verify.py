@@ -73,6 +73,41 @@ def test_lockstep_is_recomputed_but_not_replayed(tmp_path, data):
     assert "objective" in failed(verify(path))
 
 
+@pytest.mark.parametrize("name", ["step", "momentum", "step_norm"])
+def test_a_tampered_lockstep_log_fails(tmp_path, data, name):
+    path = simulate(tmp_path / "run.h5", data, method="lockstep")
+    with h5py.File(path, "r+") as file:
+        file["ranks/1"][name][1] += 1e-4
+    assert failed(verify(path)) == {"file"}
+
+
+def test_lockstep_moves_span_states_that_are_far_apart(tmp_path, data):
+    assert verify(simulate(tmp_path / "run.h5", data, method="lockstep", sample_every=3, tol=0))
+
+
+def test_a_false_minimum_fails(tmp_path):
+    path = simulate(tmp_path / "run.h5", problem="sine")
+    assert verify(path)["minimum"].outcome == "passed"
+    with h5py.File(path, "r+") as file:
+        file.attrs["minimum"] = 1e-3
+    assert failed(verify(path)) == {"minimum"}
+
+
+def test_coverage_from_an_estimated_lipschitz_constant_is_no_false_alarm(tmp_path):
+    bowl = Bowl()
+    bowl.lipschitz = None
+    path = simulate(tmp_path / "r.h5", problem="runs:Bowl", step=1e-5, request={"objective": bowl})
+    result = verify(path, objective=bowl)
+    assert result.passed and result["coverage"].outcome == "not checked", result
+
+
+def test_momentum_cannot_claim_the_descent_bound(tmp_path, data):
+    path = simulate(tmp_path / "run.h5", data, method="accelerated", max_ticks=5)
+    with h5py.File(path, "r+") as file:
+        file.attrs["coverage"] = "descent"
+    assert failed(verify(path)) == {"coverage"}
+
+
 def test_resumed_and_warm_started_runs_pass(tmp_path, data):
     settings = {"method": "accelerated", "tol": 0}
     first = simulate(tmp_path / "first.h5", data, max_ticks=11, **settings)
@@ -178,6 +213,8 @@ TAMPERINGS = {
     "the blocks": (lambda file: file["blocks"].__setitem__(1, 1), "replay"),
     "the penalty": (setting("l2", 2.0), "objective"),
     "the bound B": (setting("staleness", 2), "Assumption 2.2"),
+    "the tick limit": (setting("max_ticks", 61), "file"),
+    "the first gradient": (lambda file: file.attrs.update(start_gradient_norm=9.0), "file"),
     "the stop reason": (lambda file: file.attrs.update(stop_reason="converged"), "convergence"),
     "a claim of Theorem 1": (
         lambda file: file.attrs.update(coverage="theorem", lipschitz=1e-3, pl_constant=1e-3),
