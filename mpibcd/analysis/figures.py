@@ -1,10 +1,12 @@
 """The figures of a report. Importing this needs matplotlib, but no display."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -15,11 +17,34 @@ from mpibcd.analysis.labels import differences, labels
 from mpibcd.analysis.run import Floats, RankLog, Run
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_DASHES = ("-", "--", ":", "-.")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", ":", "-.")
 _COMPUTE, _WAIT, _OTHER = "#0072B2", "#E69F00", "#E4E4E4"
 #: A diverging curve leaves the plot at this multiple of the largest first value.
 _HEADROOM = 1e3
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """The settings under which to make and save figures, whatever the user's matplotlibrc says."""
+    # Publishers refuse the default Type 3 fonts, and TeX would take a user's text for commands.
+    fixed: Any = {"pdf.fonttype": 42, "text.usetex": False, "text.parse_math": True}
+    with rc_context(fixed), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def literal(text: str) -> str:
+    """A user's text, to be drawn as it is: no formula, and no stray bytes of a file name."""
+    return text.encode(errors="replace").decode().replace("$", r"\$")
+
+
+def legend_entry(name: str, longest: int) -> str:
+    """`literal`, with the middle of a long name left out."""
+    half = (longest - 1) // 2
+    name = name if len(name) <= longest else f"{name[:half]}…{name[-half:]}"
+    # Legends skip an entry that starts with an underscore.
+    return literal(f" {name}" if name.startswith("_") else name)
 
 
 def gap_figure(
@@ -74,8 +99,7 @@ def _curves(runs: Sequence[Run], series: Sequence[Floats], against: str, name: s
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 2.5, 5, 10]))
     axes.grid(color="#E4E4E4", linewidth=0.6)
     axes.spines[["top", "right"]].set_visible(False)
-    # A dollar sign in a user's text would start a formula.
-    names = [_shortened(name).replace("$", r"\$") for name in names]
+    names = [legend_entry(name, 76) for name in names]
     if crowded:
         figure.legend(
             lines, names, loc="outside lower center", ncols=columns, frameon=False, fontsize=8.5
@@ -85,10 +109,6 @@ def _curves(runs: Sequence[Run], series: Sequence[Floats], against: str, name: s
     return figure
 
 
-def _shortened(name: str) -> str:
-    return name if len(name) <= 76 else f"{name[:37]}…{name[-37:]}"
-
-
 def _styles(runs: Sequence[Run]) -> list[dict[str, Any]]:
     """Where two or more settings vary, dashes show the one with the fewest values."""
     varied = differences(runs)
@@ -96,17 +116,17 @@ def _styles(runs: Sequence[Run]) -> list[dict[str, Any]]:
     dashed = min(reversed(values), key=lambda name: len(values[name]), default="")
     rests = [tuple(text for name, text in each.items() if name != dashed) for each in varied]
     distinct = len({tuple(each.values()) for each in varied}) == len(runs)
-    if distinct and 1 < len(set(rests)) < len(runs) and len(values[dashed]) <= len(_DASHES):
+    if distinct and 1 < len(set(rests)) < len(runs) and len(values[dashed]) <= len(DASHES):
         hues = [list(dict.fromkeys(rests)).index(rest) for rest in rests]
         dashes = [values[dashed].index(each[dashed]) for each in varied]
     else:
         # Dashes as well as colours keep curves apart in print, and where they coincide.
         hues = list(range(len(runs)))
-        dashes = [index % len(_DASHES) for index in hues]
+        dashes = [index % len(DASHES) for index in hues]
     count = max(hues) + 1
-    colours = _COLOURS if count <= len(_COLOURS) else colormaps["turbo"](np.linspace(0, 1, count))
+    colours = COLOURS if count <= len(COLOURS) else colormaps["turbo"](np.linspace(0, 1, count))
     return [
-        {"color": colours[hue], "linestyle": _DASHES[dash]}
+        {"color": colours[hue], "linestyle": DASHES[dash]}
         for hue, dash in zip(hues, dashes, strict=True)
     ]
 

@@ -5,7 +5,6 @@ import importlib.util
 import io
 import math
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -80,7 +79,10 @@ def write_report(
     given = load_run(minimum) if isinstance(minimum, str | os.PathLike) else minimum
     histories = with_minima(runs, given)
 
-    overview, details = _pictures(histories)
+    from mpibcd.analysis.figures import drawing
+
+    with drawing():
+        overview, details = _pictures(histories)
     files = {output: _page(histories, overview, details, title).encode(errors="replace")}
     if figures is not None:
         Path(figures).mkdir(parents=True, exist_ok=True)
@@ -136,17 +138,12 @@ def _pictures(histories: Sequence[Convergence]) -> tuple[list[Picture], list[lis
 
 
 def _rendered(name: str, caption: str, figure: Any) -> Picture:
-    import matplotlib
-
     content = {}
-    # Publishers refuse the default Type 3 fonts.
-    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        for suffix in FORMATS:
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format=suffix, dpi=200)
-            figure.set_layout_engine("none")
-            content[suffix] = buffer.getvalue()
+    for suffix in FORMATS:
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=suffix, dpi=200)
+        figure.set_layout_engine("none")
+        content[suffix] = buffer.getvalue()
     return Picture(name, caption, content)
 
 

@@ -12,23 +12,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, NullLocator
 
 from mpibcd.analysis.convergence import Convergence
+from mpibcd.analysis.figures import COLOURS, DASHES, legend_entry, literal
 from mpibcd.analysis.labels import labels
 from mpibcd.analysis.run import Run
 from mpibcd.experiments.jobfile import Job
 from mpibcd.experiments.plan import Trial
 from mpibcd.methods.theory import descent_bound
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_DASHES = ("-", "--", ":", "-.")
 _SCHEDULES = {
     "messages": "messages delayed",
     "updates": "messages and updates delayed",
     "worst": "every message B − 1 ticks old",
 }
 _OUTCOMES: dict[str, dict[str, Any]] = {
-    "converged": {"marker": "o", "color": _COLOURS[0]},
+    "converged": {"marker": "o", "color": COLOURS[0]},
     "neither, when stopped": {"marker": "o", "color": "grey", "markerfacecolor": "none"},
-    "diverged": {"marker": "x", "color": _COLOURS[1]},
+    "diverged": {"marker": "x", "color": COLOURS[1]},
 }
 _PANELS_A_ROW = 3
 _LONGEST_LEGEND = 12
@@ -50,7 +49,7 @@ def job_figure(job: Job, trials: Sequence[Trial], histories: Sequence[Convergenc
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, (title, group) in zip(panels, groups.items(), strict=False):
         (_draw_outcomes if job.stability else _draw_gaps)(axes, group)
-        axes.set_title(title, fontsize=10, parse_math=False)
+        axes.set_title(literal(title), fontsize=10)
         axes.grid(color="#E4E4E4", linewidth=0.6)
         axes.spines[["top", "right"]].set_visible(False)
     for axes in panels[len(groups) :]:
@@ -64,7 +63,7 @@ def job_figure(job: Job, trials: Sequence[Trial], histories: Sequence[Convergenc
         _scale_gaps(panels[0], histories)
     lines = (job.title or job.path.stem, _subject(trials, [each.run for each in histories]))
     heading = "\n".join(textwrap.fill(line, int(13 * width), max_lines=3) for line in lines)
-    figure.suptitle(heading.strip(), fontsize=10, parse_math=False)
+    figure.suptitle(literal(heading.strip()), fontsize=10)
     return figure
 
 
@@ -94,10 +93,10 @@ def _draw_gaps(axes: Axes, histories: Sequence[Convergence]) -> None:
         axes.plot(
             history.run.trajectory.tick,
             np.minimum(history.gaps, 1e100),
-            color=_COLOURS[number % len(_COLOURS)],
-            linestyle=_DASHES[number % len(_DASHES)],
+            color=COLOURS[number % len(COLOURS)],
+            linestyle=DASHES[number % len(DASHES)],
             linewidth=1.8,
-            label=textwrap.shorten(name, 48, placeholder="…").replace("$", r"\$"),
+            label=legend_entry(name, 48),
         )
     axes.set_xlabel("tick $t$")
     axes.set_xlim(left=0)

@@ -1,13 +1,12 @@
 """What a job makes of its runs: the report, its own figure and a table."""
 
-import csv
 import hashlib
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpibcd.analysis.convergence import Convergence, problem_key, with_minima
+from mpibcd.analysis.csv_export import spreadsheet_safe, write_csv
 from mpibcd.analysis.outputs import check_output, replacing
 from mpibcd.analysis.report import write_report
 from mpibcd.analysis.run import load_run
@@ -25,16 +24,17 @@ def find_minimum(
     trial: Trial, folder: Path, verbose: bool, signalled: Callable[[], bool]
 ) -> Path | None:
     """A converged run of `trial`'s problem, made in this process. None if a signal stopped it."""
-    identity = problem_key(load_run(trial.output(folder)))
+    run, data = load_run(trial.output(folder)), trial.data_path(folder)
+    # The run's own problem, which a report without the first command's --set must not change.
+    settings = {name: run.setting(name) for name in ("problem", "l2", "intercept", "class_weight")}
+    identity = ascii((problem_key(run), data and str(data.absolute()), trial.read_options))
     path = folder / "minimum" / f"{hashlib.sha256(identity.encode()).hexdigest()[:12]}.h5"
     make_folder(path.parent)
-    defining = ("problem", "l2", "intercept", "class_weight")
-    settings = {name: getattr(trial.settings, name) for name in defining}
     if verbose:
         print("\nsolving for f*", flush=True)
     request = Request(
         settings=Settings(**settings, method="lockstep"),
-        data=str(trial.data_path(folder)),
+        data=str(data),
         read_options=trial.read_options,
         output=path,
         resume=True,
@@ -68,22 +68,18 @@ def write_results(
     histories = with_minima([load_run(path) for path in paths], given)
     _write_figure(job, trials, histories, folder)
     rows = [_row(*pair) for pair in zip(trials, histories, strict=True)]
-    with replacing(folder / SUMMARY) as partial, partial.open("w", newline="") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
+    cells = [list(rows[0]), *(row.values() for row in rows)]
+    write_csv(folder / SUMMARY, (list(map(spreadsheet_safe, line)) for line in cells))
     return _aligned(rows, [*(job.sweep or ["run"]), "stop_reason", "ticks", "objective", "rate"])
 
 
 def _write_figure(
     job: Job, trials: Sequence[Trial], histories: Sequence[Convergence], folder: Path
 ) -> None:
-    import matplotlib
-
+    from mpibcd.analysis.figures import drawing
     from mpibcd.experiments.figures import job_figure
 
-    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    with drawing():
         figure = job_figure(job, trials, histories)
         for name in FIGURE_FILES:
             with replacing(folder / name) as partial:

@@ -3,8 +3,10 @@
 import base64
 from dataclasses import replace
 from html.parser import HTMLParser
+from pathlib import Path
 
 import h5py
+import matplotlib
 import numpy as np
 import pytest
 from analysis.runs import Bowl, classes, simulate, write_data
@@ -97,6 +99,15 @@ def test_runs_are_labelled_by_what_differs(paths):
     assert labels([first, stepped, second]) == ["B = 2", "B = 2, γ = 0.5", "B = 8"]
     dollars = replace(first, attributes={**first.attributes, "data_path": "other"})
     figures.gradient_figure([first, dollars]).draw_without_rendering()
+
+
+def test_any_file_name_is_drawn_as_text(paths):
+    run = load_run(paths[0])
+    runs = [replace(run, path=Path(name)) for name in ("_a\udce9.h5", r"$\bad{$.h5")]
+    with matplotlib.rc_context({"text.usetex": True}), figures.drawing():
+        figure = figures.gradient_figure(runs)
+        figure.draw_without_rendering()
+    assert len(figure.axes[0].get_legend().texts) == 2
 
 
 def test_delays_and_time_shares_by_hand(paths):

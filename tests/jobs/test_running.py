@@ -1,6 +1,7 @@
 """Running a job: its outputs, what it leaves alone, its exit codes and its ranks."""
 
 import csv
+import json
 import math
 import signal
 import time
@@ -8,6 +9,7 @@ import time
 import h5py
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from sklearn.linear_model import LogisticRegression
 from support import ENVIRONMENT, ROOT, finish, launcher, mpibcd, start
 
@@ -92,6 +94,31 @@ def test_swept_paths_stay_in_the_folder_and_are_read_as_told(job, home):
     (made,) = set(contents(home)) - {home / "small.toml", home / "table.csv"}
     assert made.parent == home / "deep/er"
     assert load_run(made).attributes["data_path"] == str(home / "table.csv")
+
+
+def test_swept_text_stays_text_in_the_table_and_the_legend(job, home, no_report, monkeypatch):
+    names = ["=1+1.txt", "_" + "long" * 20 + "$^$.txt"]
+    for name in names:
+        (home / name).write_text("1 1:0.5 2:1\n-1 1:1 3:0.2\n1 2:0.3 3:1\n")
+    drawn = []
+    monkeypatch.setattr(
+        Figure, "savefig", lambda self, path, **_: (drawn.append(self), path.touch())
+    )
+    job("small.toml", **ONE, data=json.dumps(names))
+    assert [row["data"] for row in summary(home / "out/small")] == ["'=1+1.txt", names[1]]
+    assert "_long" in drawn[0].axes[0].get_legend().texts[1].get_text()
+
+
+def test_a_jobs_runs_are_assessed_on_the_test_split(job):
+    job("small.toml", "--index", 0, "--set", "synth.test_rows=20")
+    assert 0 <= load_run(ONE_RUN).test["accuracy"] <= 1
+
+
+def test_a_report_solves_for_the_minimum_of_the_runs_as_they_were_made(job, home, no_report):
+    job("small.toml", "--index", 0, l2=0.5)
+    job("small.toml", "--report-only", minimum="solve")
+    (solved,) = (home / "out/small/minimum").iterdir()
+    assert load_run(solved).setting("l2") == 0.5
 
 
 def test_a_divergence_fails_the_job_after_the_other_runs(job, home, no_report):
