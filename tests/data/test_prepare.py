@@ -2,7 +2,6 @@
 
 import os
 import signal
-import time
 import tracemalloc
 
 import h5py
@@ -179,12 +178,14 @@ def test_a_newer_format_is_refused(write, tmp_path, refusal):
 
 @pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_file_does_not_pass_for_finished(sent, tmp_path, refusal):
-    size = ["--rows", 1_000_000, "--features", 100]
-    process = start("-m", "mpibcd", "synth", "-o", tmp_path / "data.h5", *size)
-    while process.poll() is None and sum(p.stat().st_size for p in tmp_path.iterdir()) < 10**6:
-        time.sleep(0.01)
-    process.send_signal(sent)
-    assert finish(process, code=None).returncode != 0
+    program = (
+        "import signal, sys; from mpibcd.cli.main import main; "
+        "from mpibcd.data.output import SplitWriter; "
+        f"SplitWriter.finish = lambda self: signal.raise_signal({int(sent)}); sys.exit(main())"
+    )
+    size = ["--rows", 3000, "--features", 100]
+    process = start("-c", program, "synth", "-o", tmp_path / "data.h5", *size)
+    finish(process, code=-sent if sent == signal.SIGKILL else 128 + sent)
     left = list(tmp_path.iterdir())
     assert [path.suffix for path in left] == ([".partial"] if sent == signal.SIGKILL else [])
     for path in left:
