@@ -231,13 +231,10 @@ class Call:
         )
 
     def _model(self, outcome: engine.Outcome) -> Model | None:
-        """The model, with a data frame's column names and with labels of the type of `y`."""
+        """The model, with labels of the type of `y`."""
         info = outcome.info
         if info is None:
             return None
-        names = tuple(getattr(self.data, "columns", ()))
-        if names and all(isinstance(name, str) for name in names) and len({*names}) == len(names):
-            info = replace(info, feature_names=names)
         model = Model.from_solution(outcome.ending.solution["x"], info)
         if self.y is not None and info.labels:
             distinct = np.array(list(dict.fromkeys(np.ravel(self.y))))
@@ -262,6 +259,8 @@ def _sorted_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[st
             advice = f"did you mean {meant}?" if meant else f"there are {', '.join(_SETTINGS)}"
             raise InputError(f"unknown setting {name!r}; {advice}")
     given = {name: value for name, value in options.items() if name in _SETTINGS}
+    if isinstance(given.get("class_weight"), Mapping):
+        raise InputError("class_weight must be 'balanced' or a pair (negative, positive)")
     if isinstance(given.get("class_weight"), tuple | list):
         given["class_weight"] = ",".join(map(str, given["class_weight"]))
     if given.get("dtype") is not None:

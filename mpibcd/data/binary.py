@@ -160,6 +160,8 @@ def _in_memory(name: str, matrix: Any) -> Stored:
 def read_arrays(arrays: Arrays, options: ReadOptions) -> ArrayReader:
     """A reader of data in memory."""
     name = "the data"
+    if any(np.ma.isMaskedArray(part) and part.mask.any() for part in vars(arrays).values()):
+        raise InputError(f"{name} has masked values; fill them in or drop their rows")
     try:
         matrix = arrays.X if sparse.issparse(arrays.X) else np.asarray(arrays.X)
         if matrix.dtype == object:
@@ -169,12 +171,21 @@ def read_arrays(arrays: Arrays, options: ReadOptions) -> ArrayReader:
         raise InputError(f"X must be a matrix of numbers, and y a vector: {error}") from None
     reader = ArrayReader(name, options, _in_memory(name, matrix), y, weights)
     reader.format = "arrays"
+    names = tuple(getattr(arrays.X, "columns", ()))
+    is_text = all(isinstance(column, str) and "\0" not in column for column in names)
+    if is_text and len(set(names)) == matrix.shape[1]:
+        reader.feature_names = tuple(map(str, names))
     return reader
 
 
-def _sparse_parts(name: str, parts: Any, shape: Any, form: str) -> Stored:
+def _sparse_parts(name: str, parts: Any, attributes: Any) -> Stored:
     """A matrix from the arrays of SciPy's forms. Only CSR can be read without loading it."""
-    shape = tuple(map(int, shape))
+    if not ("indptr" in parts or "row" in parts) or not ("shape" in attributes or "shape" in parts):
+        raise InputError(f"{name}: a sparse X needs data, indices, indptr and a shape")
+    shape = tuple(map(int, attributes["shape"] if "shape" in attributes else parts["shape"][:]))
+    stated = parts["format"][()] if "format" in parts else "csr" if "indptr" in parts else "coo"
+    stated = attributes.get("encoding-type", attributes.get("format", stated))
+    form = spelling(np.asarray(stated).item())[:3]
     if form == "csr":
         return CompressedRows(name, shape, parts["data"], parts["indices"], parts["indptr"])
     if form == "csc":
@@ -200,18 +211,13 @@ def _named_arrays(name: str, members: Any, options: ReadOptions, split: str) -> 
     if isinstance(found, h5py.Group) and "panels" in found:
         matrix: Stored = Panels(name, found)
     elif isinstance(found, h5py.Group):
-        if "indptr" not in found or not ("shape" in found.attrs or "shape" in found):
-            raise InputError(f"{name}: a sparse X needs data, indices, indptr and a shape")
-        shape = found.attrs["shape"] if "shape" in found.attrs else found["shape"][:]
-        form = found.attrs.get("encoding-type", found.attrs.get("format", "csr"))
-        matrix = _sparse_parts(name, found, shape, spelling(form)[:3])
+        matrix = _sparse_parts(name, found, found.attrs)
     elif found is not None:
         matrix = Dense(name, found)
     elif split == "test":
         raise InputError(f"{name} has no test split; prepare adds one with --test")
     elif "data" in members and "shape" in members:
-        form = spelling(members["format"][()].item()) if "format" in members else "csr"
-        matrix = _sparse_parts(name, members, members["shape"][:], form)
+        matrix = _sparse_parts(name, members, {})
     else:
         raise InputError(
             f"{name} has no array X (rows × features); it holds {', '.join(members) or 'nothing'}"
@@ -243,11 +249,21 @@ def read_hdf5(name: str, file: h5py.File, options: ReadOptions, split: str) -> A
     return reader
 
 
+class _Members(dict[str, Any]):
+    """An archive's arrays. One that cannot be read is refused only if it is asked for."""
+
+    def __getitem__(self, key: str) -> Any:
+        member = super().__getitem__(key)
+        if isinstance(member, InputError):
+            raise member
+        return member
+
+
 def read_npz(
     name: str, file: IO[bytes], options: ReadOptions, split: str, scratch: str | None, files: Any
 ) -> ArrayReader:
     """A reader of an NPZ file, unpacked into temporary files that the ExitStack `files` closes."""
-    members = {}
+    members = _Members()
     try:
         with zipfile.ZipFile(file) as archive:
             keys = [key for key in archive.namelist() if key.endswith(".npy")]
@@ -260,11 +276,14 @@ def read_npz(
                 copy = files.enter_context(tempfile.TemporaryFile(dir=scratch))  # noqa: SIM115
                 with archive.open(key) as member:
                     shutil.copyfileobj(member, copy, 1 << 22)
-                members[key.removesuffix(".npy")] = NpyArray(f"{name} ({key})", copy)
+                try:
+                    members[key.removesuffix(".npy")] = NpyArray(f"{name} ({key})", copy)
+                except InputError as refusal:
+                    members[key.removesuffix(".npy")] = refusal
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise InputError(f"{name}: the NPZ archive is damaged or truncated ({error})") from None
     if sorted(members) == ["arr_0", "arr_1"]:
-        members = {"X": members["arr_0"], "y": members["arr_1"]}
+        members = _Members(X=members["arr_0"], y=members["arr_1"])
     with damage_named(name):
         reader = _named_arrays(name, members, options, split)
     reader.format = "npz"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from mpibcd.data.names import composed
 from mpibcd.data.streams import decode, quoted
@@ -103,10 +103,6 @@ class LabelMap:
     def names(self) -> tuple[str, str]:
         """What to call the negative and the positive side: several classes are joined by `|`."""
         return "|".join(self.negative), "|".join(self.positive)
-
-    def spell(self, scores: ArrayLike) -> NDArray[np.str_]:
-        """The name of the side that each target or margin is on; 0 is negative."""
-        return np.array(self.names)[(np.asarray(scores) > 0).astype(np.intp)]
 
     def targets(self, labels: NDArray[Any], where: Where) -> NDArray[np.float64]:
         """±1 for each of `labels`, shape (rows,)."""

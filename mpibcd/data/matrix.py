@@ -1,6 +1,7 @@
 """The few operations that dense and sparse rows both need."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -30,10 +31,11 @@ def working_dtype(stored: DTypeLike) -> np.dtype[Any]:
 
 def chosen_dtype(asked: DTypeLike | None, own: DTypeLike) -> np.dtype[Any]:
     """The precision asked for, or else the data's own."""
-    dtype = np.dtype(own if asked is None else asked)
-    if dtype not in (np.float32, np.float64):
-        raise InputError(f"--dtype must be float32 or float64, not {dtype}")
-    return dtype
+    with suppress(TypeError):
+        dtype = np.dtype(own if asked is None else asked)
+        if dtype in (np.float32, np.float64):
+            return dtype
+    raise InputError(f"--dtype must be float32 or float64, not {asked}")
 
 
 def entries(matrix: Matrix) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 from mpibcd.errors import InputError
 
@@ -43,6 +44,15 @@ class ReadOptions:
                 several = hasattr(given, "__iter__") and not isinstance(given, str)
                 words = tuple(str(word).strip() for word in (given if several else [given]))
                 object.__setattr__(self, name, words or None)
+        for name in ("index_base", "label_column", "weight_column"):
+            given = getattr(self, name)
+            if isinstance(given, Integral):  # NumPy's integers cannot be stored as JSON
+                object.__setattr__(self, name, int(given))
+            elif not isinstance(given, str | None):
+                flag = "--" + name.replace("_", "-")
+                raise InputError(f"{flag} must be a whole number or a name, not {given!r}")
+        if not isinstance(self.header, bool | None):
+            raise InputError(f"--header must be True or False, not {self.header!r}")
         for name in ("labels_file", "weights_file"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, os.path.abspath(getattr(self, name)))

@@ -34,6 +34,8 @@ WRITE_BACK_BYTES = 1 << 24
 def check_output(path: str, force: bool, *inputs: Any) -> str:
     """Refuse an output that cannot or must not be written, and return its folder."""
     folder = os.path.dirname(os.path.abspath(path))
+    if not os.path.basename(path):
+        raise InputError(f"the output {path!r} is a folder or has no name; name a file")
     if os.path.exists(path):
         if not os.path.isfile(path):
             raise InputError(f"the output {path} is a folder or a device; name a file")

@@ -174,14 +174,14 @@ class Survey:
             raise InputError(f"{self.reader.name} has labels but no features")
         return self._counts[base : self.end]
 
-    def is_sparse(self, base: int, below: float = SPARSE_BELOW) -> bool:
+    def is_sparse(self, base: int) -> bool:
         """Whether to hold a training file sparse: as asked, as stored, or by its nonzeros."""
         counts = self.column_counts(base)
         if self.reader.options.layout:
             return self.reader.options.layout == "sparse"
         if not self.reader.is_text:
             return self.stored_sparse
-        return bool(counts.sum() < below * self.rows * len(counts))
+        return bool(counts.sum() < SPARSE_BELOW * self.rows * len(counts))
 
 
 def place_of_column(reader: Reader, batch: Batch, column: int) -> str:

@@ -183,7 +183,7 @@ def test_positive_classes(write, load, refusal):
     path = write("a 1:1\nb 1:2\nc 1:3\n")
     _, targets, share = load(path, positive=["c", "a"])
     assert targets.tolist() == [1, -1, 1]
-    assert share.info.labels.spell([-0.5, 2]).tolist() == ["b", "a|c"]
+    assert share.info.labels.names == ("b", "a|c")
     assert "classes of" in refusal(path, positive="d")
     assert "every class" in refusal(path, positive=["a", "b", "c"])
 
