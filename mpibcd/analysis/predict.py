@@ -15,7 +15,8 @@ from mpibcd.data.labels import meaning
 def _cell(label: str) -> str:
     """A label as a CSV cell. A number such as -1 is no formula, and stays as it was spelled."""
     text = io.StringIO()
-    csv.writer(text).writerow([spreadsheet_safe(label) if meaning(label) == label else label])
+    is_word = isinstance(meaning(label), str)
+    csv.writer(text).writerow([spreadsheet_safe(label) if is_word else label])
     return text.getvalue().removesuffix("\r\n")
 
 

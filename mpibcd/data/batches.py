@@ -106,42 +106,43 @@ def aligned(
             )
 
 
-def _scan_for_base(path: Source, options: ReadOptions) -> int:
+def _scan_for_base(path: Source) -> int:
     """0 if index 0 occurs in a LIBSVM file, otherwise 1. A pipe cannot be read twice."""
     if not isinstance(path, str | os.PathLike) or not os.path.isfile(path):
         return 1
-    with open_reader(path, options) as reader:
+    with open_reader(path, ReadOptions(format="libsvm")) as reader:
         return int(all(batch.first_index > 0 for batch in reader.batches()))
 
 
 def read_batches(
-    path: Source, info: DataInfo, options: ReadOptions | None = None, *, split: str = "auto"
+    path: Source, info: DataInfo, options: ReadOptions | None = None, *, split: str = "train"
 ) -> Iterator[tuple[Matrix, Vector | None]]:
     """Stream rows, shape (rows, info.features), with their targets if the file has labels.
 
     A batch is an ndarray or a csr_array, without the intercept's column. `options` overrides the
-    training data's own. `split` is `train`, `test`, or `auto`, which means `train`.
+    training data's own. `split` is `train` or `test`.
     """
-    if split not in ("auto", "train", "test"):
-        raise InputError(f"the split must be train, test or auto, not {split!r}")
+    if split not in ("train", "test"):
+        raise InputError(f"the split must be train or test, not {split!r}")
     same = isinstance(path, str | os.PathLike) and os.path.abspath(path) == info.path
     inherited = info.options if same and split != "test" else info.options.for_other_file()
     given: dict[str, Any] = {
         name: value
         for name, value in asdict(options or ReadOptions()).items()
-        if value is not None and name not in ("regression", "positive")
+        if value is not None and name not in ("regression", "positive", "weights_file")
     }
     if "labels_file" in given:
         inherited = replace(inherited, label_column=None)
-    if "weights_file" in given:
-        inherited = replace(inherited, weight_column=None)
     merged = replace(inherited, **given)
-    expected = Expected(info.features, info.feature_names)
-    part = "test" if split == "test" else "train"
-    with open_reader(path, merged, split=part, expected=expected) as reader:
+    # Weights play no part in a prediction, so their column may hold anything.
+    weights = () if merged.weight_column is None else (str(merged.weight_column),)
+    ignored = (*(merged.ignore_columns or ()), *weights)
+    merged = replace(merged, ignore_columns=ignored, weight_column=None, weights_file=None)
+    expected = Expected(info.features, info.feature_names, merged.index_base is not None)
+    with open_reader(path, merged, split=split, expected=expected) as reader:
         base = merged.index_base
         if base is None and reader.is_indexed:
-            base = _scan_for_base(path, merged.for_other_file())
+            base = _scan_for_base(path)
         empty = True
         for rows, targets, _ in aligned(reader, joined_batches(reader), info, base):
             empty = False

@@ -19,6 +19,8 @@ class Expected:
 
     features: int
     names: tuple[str, ...] | None
+    #: Whether they came from LIBSVM text.
+    indexed: bool
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ def _find(column: str | int, count: int, names: Sequence[str]) -> int | None:
             return None
     number = int(column)
     if not 1 <= abs(number) <= count:
-        return None
+        # A column may be named by a year.
+        return names.index(column) if isinstance(column, str) and names.count(column) == 1 else None
     return number - 1 if number > 0 else count + number
 
 
@@ -73,12 +76,13 @@ def assign_roles(
     def find(flag: str, column: str | int | None) -> int | None:
         at = None if column is None else _find(column, count, names)
         if column is not None and at is None and expected is None:
-            known = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
+            listed = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
             raise InputError(
                 f"{flag} {quoted(str(column))} is not one column of {name}, which has {count} "
-                f"columns, counted from 1, and {f'the names {known}' if names else 'no header'}"
+                f"columns, counted from 1, and {f'the names {listed}' if names else 'no header'}"
             )
-        return at
+        # A position that held a label or an id in the training data may hold a feature here.
+        return None if at is not None and at in known and names.count(names[at]) == 1 else at
 
     # pandas and R write row numbers under an empty name.
     unnamed = {0} if names and names[0] in ("", "Unnamed: 0") else set()

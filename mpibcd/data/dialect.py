@@ -3,11 +3,12 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from mpibcd.data.columns import LABEL_NAMES
 from mpibcd.data.labels import MISSING
+from mpibcd.data.names import folded
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.streams import decode
 from mpibcd.errors import InputError
@@ -25,7 +26,11 @@ _NUMBERS = {
     for mark, other in (".,", ",.")
 }
 #: A `#` that starts a comment, and not a spreadsheet's error value.
-_COMMENT = re.compile(r"(^|\s+)#(?!N/A|NV|DIV/0|VALUE|REF|NAME|NUM|NULL)[^\"]*$|^\s*# .*")
+_HASH = r'#(?!N/A|NV|DIV/0|VALUE|REF|NAME|NUM|NULL)[^"]*$'
+_COMMENT_LINE = re.compile(rf"\s*({_HASH}|# )")
+_AFTER_BLANK = re.compile(rf"()\s{_HASH}")
+#: Where blanks may be part of a field, as in `Room #` or `type #2`, a comment follows a number.
+_AFTER_NUMBER = re.compile(rf"(?<![^\s,;|])([-+.\d][-+.\deE]*)( +|\s+(?=# )){_HASH}")
 
 
 def read_number(field: str, mark: str) -> float | None:
@@ -46,10 +51,18 @@ def is_non_finite(field: str) -> bool:
     return field.lower().lstrip("+-") in ("nan", "inf", "infinity")
 
 
+def uncommented(line: str, delimiter: str) -> str:
+    """The line without its comment."""
+    if "#" not in line:
+        return line
+    if _COMMENT_LINE.match(line):
+        return ""
+    return (_AFTER_BLANK if delimiter == " " else _AFTER_NUMBER).sub(r"\1", line)
+
+
 def split_fields(line: str, delimiter: str) -> list[str]:
     """The trimmed fields of a line, without a comment or the empty fields at its end."""
-    if "#" in line:
-        line = _COMMENT.sub("", line)
+    line = uncommented(line, delimiter)
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
     try:
@@ -102,7 +115,7 @@ def _counts_up(fields: list[str]) -> bool:
     return any(fields == [str(first + at) for at in range(len(fields))] for first in (0, 1))
 
 
-def _is_heading(row: list[str], count: int, below: list[list[str]]) -> bool:
+def _is_heading(row: list[str], count: int, above: list[list[str]], below: list[list[str]]) -> bool:
     """Whether a row at the top is a title or a header. In doubt it is data, and so is checked."""
     numbers = [field for field in row if is_number(field)]
     words = [
@@ -124,10 +137,16 @@ def _is_heading(row: list[str], count: int, below: list[list[str]]) -> bool:
             other[at : at + 1] == [field] for other in full
         ):
             numbered = len(numbers) > 1 and _counts_up(numbers)
-            if numbered or (field in over_numbers and len(field) > 1):
+            no_class = field.lower() not in ("y", "target")
+            if numbered or no_class or (field in over_numbers and len(field) > 1):
                 return True
     if len(numbers) > len(row) / 2 or (len(row) == count and is_number(row[0])):
         return False
+    if any(len(other) >= count for other in above):
+        # Units may follow a header, but a number or a class makes this a row with bad values.
+        data = [other for other in full if any(map(is_number, other))]
+        seen = any(other[at : at + 1] == [field] for other in data for at, field in words)
+        return not numbers and not seen
     if len(row) != count:
         return not any(row[0] == other[0] for other in full)
     return not numbers or len(over_numbers) > len(numbers)
@@ -136,27 +155,60 @@ def _is_heading(row: list[str], count: int, below: list[list[str]]) -> bool:
 def _refuse_numbered_header(name: str, rows: list[list[str]]) -> None:
     first = rows[0]
     fractions = any(not field.lstrip("+-").isdigit() for row in rows[1:5] for field in row[1:-1])
-    if len(first) > 3 and first[0] == "0" and _counts_up(first) and (fractions or len(first) > 7):
+    # Where pandas has joined unnamed labels to the features, they are a further column 0.
+    runs = (first, first[1:] * (first[0] == "0"), first[:-1] * (first[-1] == "0"))
+    numbered = any(len(run) > 2 and run[0] == "0" and _counts_up(run) for run in runs)
+    if numbered and (fractions or len(first) > 7):
         raise InputError(
             f"{name}: the first row, 0, 1, 2, …, may be a header or data; say which with --header "
             "or --no-header"
         )
 
 
-def _names(headings: list[list[str]], count: int, data: list[list[str]]) -> list[str]:
-    """The header among the rows above the data; empty if they are all titles."""
+def _names(headings: list[list[str]], count: int, data: list[list[str]], cells: int) -> list[str]:
+    """The header among the rows above the data; empty if they are all titles.
+
+    Rows of `data` mostly have `count` fields, and at least `cells` with the empty ones at the end.
+    """
     fitting = [row for row in headings if len(row) == count]
     labelled = [row for row in fitting if any(field.lower() in LABEL_NAMES for field in row)]
     if fitting:
         return (labelled or [row for row in fitting if all(row)] or fitting)[-1]
     last = headings[-1] if headings else []
-    if len(last) == count - 1 > 1 and len({row[0] for row in data}) == len(data) > 2:
+    if count < len(last) <= cells:
+        return last
+    row_names = {row[0] for row in data if row[0].isdigit() or not is_number(row[0])}
+    if len(last) == count - 1 > 1 and len(row_names) == len(data) > 2:
         return ["", *last]  # R gives the column of row names no field in the header.
     return last if len(last) > 1 and any(field.lower() in LABEL_NAMES for field in last) else []
 
 
-def sniff(name: str, head: bytes, options: ReadOptions) -> Dialect:
-    """The dialect of the table whose first lines are `head`."""
+def _header(
+    rows: list[list[str]], cells: list[int], count: int, header: bool | None, known: Sequence[str]
+) -> tuple[list[str], int]:
+    """The names of the columns, if there are any, and the number of rows above the data."""
+    if header is False:
+        return [], 0
+    wanted = set(map(folded, known))
+
+    def names_features(row: list[str]) -> bool:
+        """Even names that are numbers make a header, if they are too many to be chance."""
+        return len(wanted) > 2 and wanted <= set(map(folded, row))
+
+    top = 0
+    while top < len(rows) and (
+        _is_heading(rows[top], count, rows[:top], rows[top + 1 :]) or names_features(rows[top])
+    ):
+        top += 1
+    names = _names(rows[:top], count, rows[top:], min(cells[top:], default=0))
+    names = names or next(filter(names_features, rows[:top]), [])
+    if header and not names and top < len(rows):
+        return rows[top], top + 1
+    return names, top
+
+
+def sniff(name: str, head: bytes, options: ReadOptions, known: Sequence[str] = ()) -> Dialect:
+    """The dialect of the table whose first lines are `head`, and whose features may be `known`."""
     delimiter = _SPELLED.get(options.delimiter or "", options.delimiter)
     # Each entry: the text, its offset and the lines before it.
     sample: list[tuple[str, int, int]] = []
@@ -177,13 +229,8 @@ def sniff(name: str, head: bytes, options: ReadOptions) -> Dialect:
     numeric = [row for row in rows if 2 * sum(map(is_number, row[:20])) >= len(row[:20])] or rows
     widths = Counter(map(len, numeric))
     count = max(widths, key=lambda width: (widths[width], width), default=0)
-    top = 0
-    if options.header is not False:
-        while top < len(rows) and _is_heading(rows[top], count, rows[top + 1 :]):
-            top += 1
-    names = _names(rows[:top], count, rows[top:])
-    if options.header and not names and top < len(rows):
-        names, top = rows[top], top + 1
+    cells = [0 if delimiter == " " else line.count(delimiter) + 1 for line, _, _ in sample]
+    names, top = _header(rows, cells, count, options.header, known)
     if top >= len(rows):
         raise InputError(f"{name} is empty: it has no rows of numbers")
     if options.header is None and not names:

@@ -24,7 +24,7 @@ NPY_MAGIC = b"\x93NUMPY"
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _UNSUPPORTED = {
     rb"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip, bzip2 or xz",
-    rb"PAR1": "a Parquet file; save it as CSV, NPZ or HDF5",
+    rb"PAR1[\0-\x08\x15]": "a Parquet file; save it as CSV, NPZ or HDF5",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     rb"(?s).{257}ustar(\x0000|  \0)": "a tar archive; unpack it",
     rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML, perhaps left by a failed download",
@@ -41,12 +41,18 @@ def _binary_format(head: bytes) -> str | None:
     return "npz" if head.startswith((b"PK\x03\x04", b"PK\x05\x06")) else None
 
 
-def _text_format(block: bytes) -> str:
+def _text_format(block: bytes, expected: Expected | None) -> str:
     """LIBSVM, unless more lines look like a table's than like its own."""
+    # Lone values are LIBSVM's rows without features, or else a table of one column.
+    if expected and not expected.indexed and b":" not in block:
+        return "csv"
     votes = 0
     for line in block.split(b"\n", 200)[:200]:
         line = line[:2000].partition(b"#")[0].strip()
-        votes += 1 if _PAIR.search(line) else -bool(re.search(rb"[\s,;|]", line))
+        fields = re.split(rb"[\s,;|]+", line)
+        # A time of day looks like a pair too, but has more other fields beside it.
+        pairs = _PAIR.search(line) and len(fields) <= 2 * line.count(b":") + 1
+        votes += 1 if pairs else -(len(fields) > 1)
     return "libsvm" if votes >= 0 else "csv"
 
 
@@ -85,7 +91,7 @@ def _open_text(
     if content is None:
         raise InputError(f"{name} is empty: it has no data rows")
     tabular = options.delimiter and "csv"
-    if (options.format or tabular or _text_format(head[content.start() :])) == "libsvm":
+    if (options.format or tabular or _text_format(head[content.start() :], expected)) == "libsvm":
         return LibsvmReader(name, options, itertools.chain([head], blocks))
     return TableReader(name, options, head, blocks, expected)
 
@@ -97,9 +103,10 @@ def _refuse_idle_options(reader: Reader, expected: Expected | None) -> None:
     inherited = reader.prepared.options if reader.prepared else ReadOptions()
     for name in ("label_column", "weight_column", "ignore_columns"):
         if getattr(reader.options, name) not in (None, "none", getattr(inherited, name)):
+            remedy = "; if it is a table, give --input-format csv" if reader.is_text else ""
             raise InputError(
                 f"--{name.replace('_', '-')} is for CSV and NPY tables, and {reader.name} is "
-                f"{reader.format}"
+                f"{reader.format}{remedy}"
             )
 
 

@@ -91,7 +91,7 @@ def prepare(
                 source if test is None else test,
                 replace(reader.options, format=None, labels_file=None, weights_file=None),
                 split="test" if test is None else "train",
-                expected=Expected(width, reader.feature_names),
+                expected=Expected(width, reader.feature_names, reader.is_indexed),
                 scratch=folder,
             )
             surveys.append(survey_of(files.enter_context(other), None))

@@ -30,12 +30,19 @@ class Batch:
     weights: NDArray[np.float64] | None = None
     #: The file's index for column 0 of `X`. In LIBSVM text it and the width vary by batch.
     first_index: int = 0
+    #: For labels from a file of their own: the words before a place in it, and their places.
+    label_places: tuple[str, NDArray[np.int64]] | None = None
 
     def columns(self, base: int, features: int) -> Matrix:
         """The rows, shape (rows, features), where the file's index `base` is the first feature."""
         # Padding a few full columns out to a wide matrix would take too much memory.
         matrix = csr_array(self.X) if features > 2 * self.X.shape[1] else self.X
         return window(matrix, base - self.first_index, base - self.first_index + features)
+
+
+def places_in(prefix: str, places: NDArray[np.int64]) -> Where:
+    """Names `places` after a `prefix` such as "labels.txt, line"."""
+    return lambda index: f"{prefix} {places[index]}"
 
 
 class Reader:
@@ -76,7 +83,9 @@ class Reader:
         return f"{self.name}, {'line' if self.is_text else 'row'} {number}"
 
     def where(self, batch: Batch) -> Where:
-        """Names the places of a batch's rows."""
+        """Names the places of a batch's labels, which are usually those of its rows."""
+        if batch.label_places:
+            return places_in(*batch.label_places)
         return lambda index: self.place(batch.places[index])
 
     def label_array(self, labels: list[bytes], places: NDArray[np.int64]) -> NDArray[np.bytes_]:

@@ -12,7 +12,7 @@ from mpibcd.data.binary import NpyArray
 from mpibcd.data.formats import NPY_MAGIC, seekable
 from mpibcd.data.labels import as_weights
 from mpibcd.data.matrix import row_ranges
-from mpibcd.data.reader import LONGEST_LABEL, Batch, Reader
+from mpibcd.data.reader import LONGEST_LABEL, Batch, Reader, places_in
 from mpibcd.data.streams import Stream
 from mpibcd.errors import InputError
 
@@ -48,14 +48,14 @@ class Sidecar:
                 kept = [at for at, line in enumerate(lines) if line and line[:1] != b"#"]
                 if done == 0 and kept and _HEADER.fullmatch(lines[kept[0]]):
                     del kept[0]
-                if max(map(len, lines)) > LONGEST_LABEL:
+                if max((len(lines[at]) for at in kept), default=0) > LONGEST_LABEL:
                     raise InputError(f"{self._path} must hold one value a line")
                 if kept:
                     yield np.array([lines[at] for at in kept]), np.array(kept) + done + 1
                 done += len(lines)
 
-    def take(self, count: int) -> tuple[NDArray[Any], Any]:
-        """The next `count` values, and a function that names their places."""
+    def take(self, count: int) -> tuple[NDArray[Any], tuple[str, NDArray[np.int64]]]:
+        """The next `count` values, and their places as `places_in` takes them."""
         while len(self._values) < count:
             values, places = next(self._parts, (None, None))
             if values is None or places is None:
@@ -68,14 +68,15 @@ class Sidecar:
         taken, self._values = self._values[:count], self._values[count:]
         lines, self._places = self._places[:count], self._places[count:]
         self._taken += count
-        return taken, lambda at: f"{self._path}, {self._unit} {lines[at]}"
+        return taken, (f"{self._path}, {self._unit}", lines)
 
     def finish(self) -> None:
         """Refuse values that are left over."""
         if left := len(self._values) + sum(len(values) for values, _ in self._parts):
+            hint = "; remove its header, if it has one" if (left, self._unit) == (1, "line") else ""
             raise InputError(
                 f"{self._path} has {self._taken + left} values, but {self._data_name} has "
-                f"{self._taken} rows"
+                f"{self._taken} rows{hint}"
             )
 
 
@@ -85,9 +86,10 @@ def joined_batches(reader: Reader) -> Iterator[Batch]:
     labels, weights = (Sidecar(path, reader.name) if path else None for path in paths)
     for batch in reader.batches():
         if labels:
-            batch.labels = labels.take(len(batch.places))[0]
+            batch.labels, batch.label_places = labels.take(len(batch.places))
         if weights:
-            batch.weights = as_weights(*weights.take(len(batch.places)))
+            values, places = weights.take(len(batch.places))
+            batch.weights = as_weights(values, places_in(*places))
         yield batch
     for sidecar in (labels, weights):
         if sidecar:

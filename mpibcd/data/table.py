@@ -13,7 +13,15 @@ import numpy as np
 
 from mpibcd.data import scan
 from mpibcd.data.columns import LABEL_NAMES, Expected, assign_roles
-from mpibcd.data.dialect import is_non_finite, is_number, lines_of, read_number, sniff, split_fields
+from mpibcd.data.dialect import (
+    is_non_finite,
+    is_number,
+    lines_of,
+    read_number,
+    sniff,
+    split_fields,
+    uncommented,
+)
 from mpibcd.data.labels import MISSING, as_weights
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.reader import Batch, Reader
@@ -36,7 +44,8 @@ class TableReader(Reader):
         expected: Expected | None,
     ) -> None:
         super().__init__(name, options)
-        self._dialect = dialect = sniff(name, head, options)
+        known = expected and expected.names
+        self._dialect = dialect = sniff(name, head, options, known or ())
         self._blocks = itertools.chain([head[dialect.start :]], blocks)
         self._roles = roles = assign_roles(name, dialect.count, dialect.names, options, expected)
         self.label_hint = roles.hint
@@ -56,6 +65,8 @@ class TableReader(Reader):
         #: The decimal mark, undecided for as long as every number is whole.
         self._mark = options.decimal
         self._spare = np.empty(scan.SPARE_BYTES, np.uint8)
+        for line, (text, _) in enumerate(lines_of(head[: dialect.start]), 1):
+            self._refuse_hidden_row(text, line)
 
     def batches(self) -> Iterator[Batch]:
         line = self._dialect.skipped + 1
@@ -102,6 +113,11 @@ class TableReader(Reader):
         if self._roles.label is None:
             return batch
         joined = b"".join(labels)
+        if b"#" in joined and self._roles.label == self._dialect.count - 1:
+            # The scanner takes a comment after the last field for a part of it.
+            labels = [
+                (uncommented(decode(label), ",") or decode(label)).encode() for label in labels
+            ]
         if b"," in joined or (self._mark == "," and b"." in joined):
             for row, label in enumerate(map(decode, labels)):
                 if is_number(label.strip()) and ("," in label or "." in label):
@@ -115,6 +131,7 @@ class TableReader(Reader):
         dialect = self._dialect
         text = next(lines_of(block, at))[0]
         fields = split_fields(text, dialect.delimiter)
+        self._refuse_hidden_row(text, line)
         if not fields or tuple(fields) == dialect.names:
             return []
         short = len(fields) < dialect.count and text.count(dialect.delimiter) < dialect.count - 1
@@ -124,6 +141,17 @@ class TableReader(Reader):
                 f"{dialect.delimiter!r}, but {quoted(text)} has {len(fields)}"
             )
         return fields + [""] * (dialect.count - len(fields))
+
+    def _refuse_hidden_row(self, text: str, line: int) -> None:
+        """Refuse a comment that is as likely a row with an identifier such as #1001."""
+        if self._slots[0] != scan.IGNORED or text[:1] != "#" or not text[1:2].isalnum():
+            return
+        fields = split_fields(text[1:], self._dialect.delimiter)
+        if len(fields) > max(self._numeric) and all(is_number(fields[at]) for at in self._numeric):
+            raise InputError(
+                f"{self.place(line)}: {quoted(text)} may be a row or a comment; put its first "
+                "field in quotes if it is a row, or a space after the # if it is a comment"
+            )
 
     def _number(self, field: str, column: int, line: int, block: bytes, at: int) -> float:
         """The value of a field of the line at offset `at`."""

@@ -47,6 +47,11 @@ FORMS = {
     "excel unicode": HEADED.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "byte-order mark": BODY.encode("utf-8-sig"),
     "code page": EUROPEAN.replace("a;", "âge;").encode("cp1252"),
+    "names like Parquet's mark": HEADED.replace("outcome", "PAR1"),
+    "comment after the label": FRAME.assign(Label=Y)
+    .to_csv(index=False)
+    .replace(",-1", ",-1 # a", 1),
+    "hash in the labels": FRAME.assign(Label=["type #2", "type #1"] * 2).to_csv(index=False),
     "numbered names": "label,1,2,3\n" + BODY,
     "y and n": "y,0.5,1200,-2\nn,0,4,0.25\ny,3,0,0\nn,0.001,7,8\n",
     "class called target": "target,0.5,1200,-2\nother,0,4,0.25\ntarget,3,0,0\nother,0.001,7,8\n",
@@ -130,6 +135,55 @@ def test_a_bad_row_is_never_taken_for_a_header(line, words, first, write, refusa
     message = refusal(path)
     assert message.startswith(f"{path}, line {1 if first else 5}")
     assert words in message
+
+
+@pytest.mark.parametrize("rows", ["-,-,1\n1,2,0\n3,4,1\n", "None,None,yes\n1,2,no\n3,4,yes\n"])
+def test_a_bad_row_under_the_header_is_not_taken_for_units(rows, write, refusal):
+    assert "line 2, column 1 (a): malformed" in refusal(write("a,b,label\n" + rows))
+
+
+@pytest.mark.parametrize("delimiter", ",\t")
+def test_a_hash_in_a_name_starts_no_comment(delimiter, write, load):
+    text = "outcome,Room #,# of beds,c\n" + BODY
+    share = load(write(text.replace(",", delimiter)))[2]
+    assert share.info.feature_names == ("Room #", "# of beds", "c")
+
+
+@pytest.mark.parametrize("line", [2, 3])
+def test_an_identifier_with_a_hash_does_not_hide_its_row(line, write, load, refusal):
+    def table(row):
+        lines = ["id,label,a", "p,1,2", "q,0,5"]
+        return write("\n".join([*lines[: line - 1], row, *lines[line - 1 :]]))
+
+    assert f"line {line}: '#7,1,3' may be a row" in refusal(table("#7,1,3"), ignore_columns="id")
+    assert len(load(table('"#7",1,3'), ignore_columns="id")[1]) == 3
+    assert len(load(table("# 7,1,3"), ignore_columns="id")[1]) == 2
+
+
+@pytest.mark.parametrize("notes", [["", "", "", "seen"], [""] * 4, ["2024-01-01 12:30"] * 4])
+def test_a_last_column_of_remarks(notes, write, load):
+    text = FRAME.rename(columns={"Label": "ill"}).assign(notes=notes).to_csv(index=False)
+    matrix, targets, _ = load(write(text), label_column="ill", ignore_columns="notes")
+    assert (matrix.tolist(), targets.tolist()) == (X, Y)
+
+
+def test_fractions_under_a_title_are_no_row_names(write, load):
+    path = write("Trial 7, exported\n0.1,2,3\n0.2,4,5\n0.3,1,1\n")
+    assert load(path, regression=True)[1].tolist() == [0.1, 0.2, 0.3]
+
+
+def test_a_column_named_by_a_year(write, load):
+    assert load(write("id,a,2019\n1,2,0\n3,4,1\n"), label_column="2019")[1].tolist() == [-1, 1]
+
+
+@pytest.mark.parametrize("header", ["0,0,1,2", "0,1,2,0"])
+def test_numbered_header_with_an_unnamed_label(header, write, refusal):
+    assert "--header or --no-header" in refusal(write(f"{header}\n{BODY}"))
+
+
+def test_a_bad_label_is_placed_in_its_own_file(write, refusal):
+    labels = write(f"# {'long ' * 50}\na\nb\nNA\na\n", "labels")
+    assert refusal(write(BODY), labels_file=labels).startswith(f"{labels}, line 4: the label is")
 
 
 def test_an_empty_cell_between_tabs_is_seen(write, refusal):

@@ -80,3 +80,51 @@ def test_further_text_columns_are_left_out(trained, labelled):
     ((found, targets),) = model.stream(saved(new))
     np.testing.assert_allclose(found, margins)
     assert (targets is not None) == labelled
+
+
+def test_a_run_file_keeps_the_names_of_a_frame(sample, tmp_path):
+    table = pd.DataFrame(sample[0], columns=NAMES)
+    result = mpibcd.solve(table, sample[1], method="lockstep", output=tmp_path / "run.h5")
+    found = mpibcd.load_model(result.path).margins(table[NAMES[::-1]])
+    np.testing.assert_allclose(found, sample[0] @ result.x)
+
+
+def test_spare_columns_of_the_training_data_may_be_blank_moved_or_absent(trained, sample, tmp_path):
+    table, _, margins, saved = trained
+    table = table[NAMES].assign(weight=1, ill=table["label"])
+    path, run = saved(table, "train.csv"), tmp_path / "run.h5"
+    columns = {"label_column": np.int64(-1), "weight_column": "weight"}
+    mpibcd.solve(path, method="lockstep", output=run, **columns)
+    model = mpibcd.load_model(run)
+    for new in (
+        table[NAMES[::-1]].assign(ill=None),
+        table.assign(weight=None),
+        table.assign(id="p")[["id", *NAMES]],
+    ):
+        np.testing.assert_allclose(model.margins(saved(new)), margins)
+    path.with_suffix(".txt").write_text("bénin 2:1\n", "utf-8")
+    assert model.margins(path.with_suffix(".txt")) == model.coefficients[1]
+
+
+def test_a_header_of_numbers_is_known_from_the_training_data(trained):
+    table, _, margins, saved = trained
+    table = table.set_axis([400.5, 401, 402, 403, 404, "label"], axis=1)
+    model = mpibcd.solve(saved(table, "train.csv"), method="lockstep").model
+    np.testing.assert_allclose(model.margins(saved(table.iloc[:, 4::-1])), margins)
+
+
+@pytest.mark.parametrize("header", [False, True])
+def test_a_table_of_one_column_is_not_taken_for_labels(trained, header):
+    table, wider, _, saved = trained
+    result = mpibcd.solve(table[["dose"]], table["label"], method="lockstep")
+    path = saved(table[["dose"]], header=header)
+    np.testing.assert_allclose(result.model.margins(path), table["dose"] * result.x)
+    with pytest.raises(mpibcd.InputError):
+        wider.margins(path)
+
+
+def test_a_decomposed_label_is_no_formula(sample, command):
+    y = np.array([decomposed("=é"), "b"])[sample[1]]
+    np.save("X.npy", sample[0])
+    mpibcd.solve(sample[0], y, method="lockstep", output="run.h5")
+    assert set(command("predict", "run.h5", "X.npy").out.split()) == {decomposed("'=é"), "b"}
