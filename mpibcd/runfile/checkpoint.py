@@ -167,7 +167,7 @@ def read_schedule(path: Path) -> Recording:
     """The schedule of the run at `path`, which must keep within its own staleness bound."""
     with open_run(path) as file:
         attributes = read_header(file)
-        check_layout(file)
+        check_layout(file, measures=())
         groups = [file[f"ranks/{rank}"] for rank in range(attributes["ranks"])]
         logs = [(group["tick"][()], group["tau"][()]) for group in groups]
         blocks = tuple(file["blocks"][()].tolist())

@@ -111,8 +111,11 @@ def given_settings(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return given
 
 
-def check_layout(file: h5py.File) -> None:
-    """Require every dataset, in shapes that agree. Of their values, only `/blocks` is read."""
+def check_layout(file: h5py.File, measures: tuple[str, ...] = MEASURES) -> None:
+    """Require every dataset, in shapes that agree. Of their values, only `/blocks` is read.
+
+    A reader that needs only the schedule of the logs passes no `measures`.
+    """
     require_dataset(file, "blocks", (None,), whole=True)
     blocks = file["blocks"][()].astype(np.int64)
     if len(blocks) < 2 or blocks[0] != 0 or (np.diff(blocks) < 0).any():
@@ -130,7 +133,7 @@ def check_layout(file: h5py.File) -> None:
     for rank in range(agents):
         updates = require_dataset(file, f"ranks/{rank}/tick", (None,), whole=True)
         require_dataset(file, f"ranks/{rank}/tau", (*updates, agents), whole=True)
-        for name in MEASURES:
+        for name in measures:
             require_dataset(file, f"ranks/{rank}/{name}", updates)
         for name, total in attributes_of(file[f"ranks/{rank}"]).items():
             if name in _TOTALS and not (isinstance(total, Real) and math.isfinite(total)):
