@@ -2,8 +2,10 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -66,12 +68,20 @@ def start(*words, ranks=None, cwd=None, env=None):
 
 
 def descendants(pid):
-    """The ids of the processes below `pid`."""
-    found = []
-    for children in Path(f"/proc/{pid}/task").glob("*/children"):
-        for child in map(int, children.read_text().split()):
-            found += [child, *descendants(child)]
-    return found
+    """The ids of the processes below `pid`. Any thread or process may end meanwhile."""
+    children = []
+    with suppress(FileNotFoundError, ProcessLookupError):
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with suppress(FileNotFoundError, ProcessLookupError):
+                children += Path(f"/proc/{pid}/task/{thread}/children").read_text().split()
+    return [found for child in map(int, children) for found in (child, *descendants(child))]
+
+
+def kill_tree(process):
+    """Kill `process` and every process below it."""
+    for pid in [*descendants(process.pid), process.pid]:
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
 
 
 def finish(process, code=0, timeout=180):
@@ -79,8 +89,7 @@ def finish(process, code=0, timeout=180):
     try:
         out, err = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
-        ids = [*descendants(process.pid), process.pid]
-        subprocess.run(["kill", "-9", *map(str, ids)], capture_output=True)
+        kill_tree(process)
         pytest.fail(f"timed out: {process.args}\n{process.communicate()}")
     assert code is None or process.returncode == code, f"exit {process.returncode}\n{out}\n{err}"
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)

@@ -1,7 +1,5 @@
 """Data with a known optimum, running solves to interfere with, and checks on what they leave."""
 
-import os
-import signal
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -9,7 +7,7 @@ import h5py
 import numpy as np
 from cluster.sandbox import wait_until
 from scipy.special import expit
-from support import descendants, start
+from support import descendants, kill_tree, start
 
 from mpibcd.analysis.verify import verify
 
@@ -90,8 +88,8 @@ def litter(path):
 def rank_processes(pid):
     """The process id of each rank that the launcher `pid` has started so far."""
     found = {}
-    with suppress(FileNotFoundError, ProcessLookupError):
-        for child in descendants(pid):
+    for child in descendants(pid):
+        with suppress(FileNotFoundError, ProcessLookupError):
             for variable in Path(f"/proc/{child}/environ").read_bytes().split(b"\0"):
                 name, _, value = variable.partition(b"=")
                 if name in (b"PMI_RANK", b"OMPI_COMM_WORLD_RANK"):
@@ -117,6 +115,4 @@ def solving(*words, **options):
             yield process
         finally:
             if process.poll() is None:
-                for pid in [*descendants(process.pid), process.pid]:
-                    with suppress(ProcessLookupError):
-                        os.kill(pid, signal.SIGKILL)
+                kill_tree(process)

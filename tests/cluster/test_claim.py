@@ -46,6 +46,12 @@ def holder(path, host="alpha", env=None):
             process.kill()
 
 
+def halt(process, number):
+    """Kill or stop `process`, and wait until that has taken effect. A killed one stays a zombie."""
+    process.send_signal(number)
+    os.waitid(os.P_PID, process.pid, os.WEXITED | os.WSTOPPED | os.WNOWAIT)
+
+
 def attempt(path, host="alpha", silence=NEVER, **options):
     return python("-c", JOB, path, host, silence, False, timeout=60, **options)
 
@@ -108,7 +114,7 @@ def test_a_live_job_is_named_and_undisturbed(path, request, locks, host):
 )
 def test_a_killed_job_does_not_block_the_next(path, host, silence, env):
     with holder(path, env={"SLURM_JOB_ID": "41"}) as first:
-        first.kill()
+        halt(first, signal.SIGKILL)
         attempt(path, host, silence, env=env)
     assert not list(path.parent.iterdir())
 
@@ -122,13 +128,13 @@ def test_a_claim_cut_short_does_not_block_the_next(path):
 
 def test_a_suspended_job_keeps_its_path_while_it_holds_a_lock(path):
     with holder(path) as first:
-        first.send_signal(signal.SIGSTOP)
+        halt(first, signal.SIGSTOP)
         assert "another job" in attempt(path, "beta", silence=0.2, code=2).stderr
 
 
 def test_a_suspended_job_that_was_taken_for_dead_gives_way(path, local_locks):
     with holder(path, env=local_locks) as first:
-        first.send_signal(signal.SIGSTOP)
+        halt(first, signal.SIGSTOP)
         attempt(path, "beta", silence=0.5, env=local_locks)
         first.send_signal(signal.SIGCONT)
         first.send_signal(signal.SIGUSR1)

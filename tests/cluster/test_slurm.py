@@ -1,18 +1,26 @@
 """The shipped batch scripts, submitted to a real slurmctld and slurmd."""
 
 import json
-import os
-import re
-import signal
-from pathlib import Path
 
 import pytest
-from cluster.runs import ENDLESS, assert_continues, contents, litter, rank_processes, saved_ticks
+from cluster.runs import ENDLESS, assert_continues, contents, litter, saved_ticks
 from cluster.slurm_rig import User, slurm_cluster
 from support import mpibcd
 
 #: Shells, glob patterns and sbatch's own file name patterns would each mangle this.
 AWKWARD = "a b; $(touch injected) 'q' \"%j\" *"
+
+#: Site settings under which a job's first start stalls too long to converge before it is signalled.
+SLOW_AT_FIRST = """
+launch() {
+    ((${SLURM_RESTART_COUNT:-0})) || set -- python -c '
+import runpy, time
+time.sleep = lambda seconds, sleep=time.sleep: sleep(seconds + 0.05)
+runpy.run_module("mpibcd", run_name="__main__")' "${@:2}"
+    exec mpiexec "$@"
+}
+LAUNCHER=(launch)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -30,27 +38,18 @@ def user(cluster, tmp_path):
     user.wait_for(lambda: not cluster.run("squeue", "--noheader").stdout)
 
 
-def is_pending(number, pid):
-    mask = re.search(r"ShdPnd:\s+(\w+)", Path(f"/proc/{pid}/status").read_text())[1]
-    return int(mask, 16) >> (number - 1) & 1
-
-
 @pytest.mark.each_mpi
 def test_a_signalled_job_requeues_converges_and_verifies(user, data):
     prepared, path = user.home / f"{AWKWARD} data.h5", user.home / f"{AWKWARD}.h5"
     (prepare,) = user.submit("prepare", data.path, "-o", prepared.name, "--dtype", "float64")
     words = [prepared.name, "-o", path.name, "--method", "gradient", "--tol", 1e-8]
-    words += ["--stall-chance", 0.9, "--stall-seconds", 0.002, "--checkpoint-every", 0.1]
+    words += ["--stall-chance", 0.9, "--stall-seconds", 1e-6, "--checkpoint-every", 0.1]
+    user.configure(SLOW_AT_FIRST)
     (job,) = user.submit(f"--dependency=afterok:{prepare}", "solve", *words)
     user.wait_for(lambda: saved_ticks(path) > 0)
-    # Rank 0 is frozen until the warning reaches it, so the solve cannot finish first.
-    rank = rank_processes(user.box.pid)[0]
-    os.kill(rank, signal.SIGSTOP)
     early = contents(path)
     (report,) = user.submit(f"--dependency=afterok:{job}", "report", path.name, "-o", "page.html")
     user.run("scancel", "--batch", "--signal=USR1", job)
-    user.wait_for(lambda: is_pending(signal.SIGUSR1, rank))
-    os.kill(rank, signal.SIGCONT)
 
     (record,) = user.finish(job)
     run = contents(path)
@@ -66,11 +65,16 @@ def test_a_signalled_job_requeues_converges_and_verifies(user, data):
 
 
 def test_slurm_warns_before_the_time_limit_and_requeues_are_capped(user, data):
-    user.configure("MAX_REQUEUES=0 WARNING_SECONDS=590")
-    (job,) = user.submit("solve", data.path, "-o", "run.h5", *ENDLESS)
+    user.configure("MAX_REQUEUES=0 WARNING_SECONDS=300")
+    path = user.home / "run.h5"
+    (job,) = user.submit("solve", data.path, "-o", path, *ENDLESS, "--checkpoint-every", 0.1)
+    # The warning falls due only now that the script and the ranks have their signal handlers.
+    user.wait_for(lambda: saved_ticks(path) > 0)
+    user.run("scontrol", "update", f"JobId={job}", "TimeLimit=5")
     (record,) = user.finish(job, "FAILED")
     assert (record["Restarts"], record["ExitCode"]) == ("0", "75:0")
     assert "MAX_REQUEUES=0" in user.logs()
+    assert (contents(path)["stop_reason"], contents(path)["running"]) == ("interrupted", False)
 
 
 def test_a_cancelled_job_stays_cancelled(user, data):

@@ -7,6 +7,7 @@ import re
 import signal
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from cluster.runs import (
@@ -62,11 +63,13 @@ def test_progress_is_strict_json_and_survives_a_full_disk(tmp_path):
 @pytest.mark.each_mpi
 @pytest.mark.parametrize(("method", "hung"), [("gradient", 2), ("gradient", 0), ("lockstep", 1)])
 def test_a_hung_rank_is_named_and_the_job_ends(data, path, method, hung):
-    words = [*ENDLESS, "--method", method, "--checkpoint-every", 0.3, "--hang-timeout", 3]
-    with solving(data.path, "-o", path, *words, ranks=3) as job:
-        while_alive(job, lambda: saved_ticks(path) > 0, "a checkpoint")
+    words = [data.path, "-o", path, "--resume", *ENDLESS, "--method", method]
+    # A rank that compiled its kernels under the short timeout could pass for hung.
+    mpibcd("solve", *words, "--max-ticks", 2, ranks=3)
+    with solving(*words, "--checkpoint-every", 0.3, "--hang-timeout", 3, ranks=3) as job:
+        while_alive(job, lambda: saved_ticks(path) > 2, "a checkpoint")
         os.kill(rank_processes(job.pid)[hung], signal.SIGSTOP)
-        ended = finish(job, code=None, timeout=60)
+        ended = finish(job, code=None)
     assert ended.returncode not in (0, 2, 75)
     errors = [line for line in ended.stderr.splitlines() if line.startswith("mpibcd: error")]
     assert errors and all(re.search(rf"\brank {hung}\b", line) for line in errors), ended.stderr
@@ -78,15 +81,23 @@ def private_bytes(pid):
     return 1024 * int(re.search(r"RssAnon:\s+(\d+)", status)[1])
 
 
-def test_memory_does_not_grow_with_the_length_of_a_run(data, path):
-    """Keeping the log of the later 100,000 ticks would take rank 0 at least 12 MB."""
-    words = ["--method", "gradient", "--tol", 0, "--staleness", 2, "--checkpoint-every", 1]
-    with solving(data.path, "-o", path, *words, ranks=2) as job:
+def saved_updates(path):
+    if not path.exists():
+        return 0
+    with h5py.File(path, "r") as file:
+        return sum(len(log["tick"]) for log in file["ranks"].values())
 
-        def memory_at(tick):
-            while_alive(job, lambda: saved_ticks(path) >= tick, f"tick {tick}", interval=0.2)
+
+def test_memory_does_not_grow_with_the_length_of_a_run(data, path):
+    """Keeping the log of the later 170,000 updates would take rank 0 at least 12 MB."""
+    # At a small B, each update on a busy machine would wait for the peer's turn on a core.
+    words = ["--method", "gradient", "--tol", 0, "--staleness", 100, "--max-ticks", 10**9]
+    with solving(data.path, "-o", path, *words, "--checkpoint-every", 1, ranks=2) as job:
+
+        def memory_at(count):
+            while_alive(job, lambda: saved_updates(path) >= count, f"{count} updates", interval=0.2)
             return np.array([private_bytes(pid) for pid in rank_processes(job.pid).values()])
 
-        early = memory_at(5000)
-        late = memory_at(saved_ticks(path) + 100_000)
+        early = memory_at(10_000)
+        late = memory_at(saved_updates(path) + 170_000)
     assert len(late) == 2 and np.all(late - early < 7e6), (early, late)

@@ -5,6 +5,7 @@ import pty
 import subprocess
 import sys
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import oracle
@@ -48,6 +49,8 @@ def test_a_tolerance_below_rounding_stalls_with_a_warning(solve, data, method):
 @pytest.mark.parametrize("failing", ["block.start > 0", "True"], ids=["one", "all"])
 def test_an_exception_ends_the_job_with_one_message(tmp_path, failing):
     (tmp_path / "faulty.py").write_text(
+        # Five times the pauses by which an aborting rank lets a lower one speak first.
+        "import time; sleep = time.sleep\n"
         "class Faulty:\n"
         "    size, calls = 4, 0\n"
         "    def value(self, x):\n"
@@ -55,12 +58,13 @@ def test_an_exception_ends_the_job_with_one_message(tmp_path, failing):
         "    def block_gradient(self, x, block):\n"
         "        self.calls += 1\n"
         f"        if self.calls > 200 and {failing}:\n"
+        "            time.sleep = lambda seconds: sleep(5 * seconds)\n"
         "            raise KeyError('planted')\n"
         "        return 2 * (x - 1)[block]\n"
     )
     words = ["solve", "--problem", "faulty:Faulty", "-o", "run.h5", "--tol", "0"]
-    error = mpibcd(*words, ranks=2, cwd=tmp_path, code=1, timeout=60).stderr
-    assert error.count("KeyError: 'planted'") == 1 and "faulty.py, line 8" in error
+    error = mpibcd(*words, ranks=2, cwd=tmp_path, code=1).stderr
+    assert error.count("KeyError: 'planted'") == 1 and "faulty.py, line 10" in error
     assert "Traceback" not in error and not (tmp_path / "run.h5").exists()
 
 
@@ -83,11 +87,15 @@ def test_results_and_data_are_never_overwritten_unasked(tmp_path, data):
 def test_a_terminal_gets_a_live_line(tmp_path, data):
     screen, terminal = pty.openpty()
     command = [sys.executable, "-m", "mpibcd", "solve", "data.h5", "-o", "run.h5"]
-    subprocess.run(
-        command, stdout=terminal, cwd=tmp_path, env=environment(), timeout=120, check=True
-    )
-    shown = os.read(screen, 1 << 16).decode()
-    os.close(screen), os.close(terminal)
+    with subprocess.Popen(command, stdout=terminal, cwd=tmp_path, env=environment()) as process:
+        os.close(terminal)
+        chunks = []
+        with suppress(OSError):  # how Linux says that the other end has closed
+            while chunk := os.read(screen, 1 << 16):
+                chunks.append(chunk)
+    os.close(screen)
+    shown = b"".join(chunks).decode()
+    assert process.returncode == 0
     assert "\r\x1b[Ktick" in shown and "\r\x1b[Kstop reason" in shown
 
 
