@@ -14,6 +14,7 @@ from mpibcd.engine.task import Task
 from mpibcd.exchange.clock import Clock
 from mpibcd.exchange.transport import Parcel, connect
 from mpibcd.methods.curvature import Point
+from mpibcd.methods.softening import Pacer
 from mpibcd.methods.update import Block
 from mpibcd.problems.columns import Array
 from mpibcd.problems.objective import Vector
@@ -44,6 +45,7 @@ class Rank:
         widths = [span.stop - span.start if shard.needs_view else 0 for span in self.spans]
         self.exchange = connect(team, self.clock, widths, shard.rows, shard.dtype)
         self.delays = Delays(task.settings, team.rank, tick)
+        self.pacer = Pacer(shard, task.softness)
         self.log = UpdateLog(team.size)
         self.monitor = Monitor(task, verdict, self.log, self.delays, director)
         self.began, self.waited = time.perf_counter(), team.waited
@@ -53,23 +55,29 @@ class Rank:
         # Every rank knows the whole state at the first tick, and its gradient there.
         parcel = self.exchange.blank()
         parcel.margins[:] = at.own_margins
-        self._update(self.clock.next, {}, at.gradient, parcel)
+        self._update(self.clock.next, {}, at.gradient, parcel, at.margins - at.own_margins)
 
         while turn := self._next_turn():
             tick, received = turn  # t, and each peer's block as it was at some τ > t - B
             parcel = self.exchange.blank()
             view, others = self._view(received), self._other_margins(received)
             gradient = self.shard.gradient(view, others, parcel.margins, self._poll)
-            self._update(tick, received, gradient, parcel)
+            self._update(tick, received, gradient, parcel, others)
 
         self.exchange.close()
         return self.monitor.verdict
 
     def _update(
-        self, tick: int, received: Mapping[int, Parcel], gradient: Vector, parcel: Parcel
+        self,
+        tick: int,
+        received: Mapping[int, Parcel],
+        gradient: Vector,
+        parcel: Parcel,
+        others: Array,
     ) -> None:
         """xᵢ(t + 1) = xᵢ(t) - γ·gradient. `parcel` holds the margins of xᵢ(t)."""
-        old, pace = self.block, self.monitor.verdict.pace
+        pace = self.pacer.paced(self.monitor.verdict.pace, gradient, parcel.margins, others)
+        old = self.block
         self.block = old.updated(gradient, pace)
         if self.monitor.wants(tick):
             self.monitor.offer(self.clock.next, old, parcel.margins)

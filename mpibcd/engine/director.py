@@ -155,6 +155,8 @@ class Director:
             state = {"w": sample.state.value, "velocity": sample.state.velocity}
             if self.safeguard:
                 state["safeguard"] = astuple(self.safeguard)
+            if self.task.softness:
+                state["softness"] = self.task.softness
         x = self.task.shard.variables.to_user(sample.state.value)
         self.referee.keep(reading, ruling, x, state)
 

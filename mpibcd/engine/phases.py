@@ -12,6 +12,7 @@ from mpibcd.engine.task import Task
 from mpibcd.methods import precondition, theory
 from mpibcd.methods.curvature import Point, evaluate, greatest_curvature, margins_at
 from mpibcd.methods.safeguard import Safeguard
+from mpibcd.methods.softening import soften
 from mpibcd.methods.update import Block, Pace, at_rest
 from mpibcd.methods.whitening import transformed, whitener
 from mpibcd.problems.linear import LinearShard
@@ -67,7 +68,7 @@ def run_phases(task: Task, referee: Referee | None, run_phase: RunPhase) -> None
 def _resumed(task: Task) -> tuple[int, Block]:
     checkpoint = task.checkpoint
     assert checkpoint
-    variables = checkpoint.variables
+    variables, task.softness = checkpoint.variables, checkpoint.state.get("softness")
     if isinstance(task.shard, LinearShard) and variables.transform is not None:
         task.shard = transformed(task.shard, task.split, variables.transform, _defers(task))
     elif isinstance(task.shard, LinearShard):
@@ -87,6 +88,10 @@ def _change_variables(task: Task, w: Vector, objective: float, tick: int) -> Vec
     if task.precondition == "whiten":
         rows = task.shape.sample_rows(precondition.WHITENING_ROWS)
         change = whitener(shard, split, curvatures, rows, task.settings.seed + tick)
+        # Softening may lengthen steps, which a step that the user chose forbids.
+        softens = task.settings.method == "accelerated" and task.settings.step is None
+        softens = softens and not (w.any() or shard.loss.quadratic)
+        task.softness = soften(shard, split, change) if softens else None
         task.shard = transformed(shard, split, change, _defers(task))
     else:
         scale = precondition.diagonal_scale(shard, split, curvatures)

@@ -12,6 +12,7 @@ from mpibcd.engine.director import Director, Sample, Verdict
 from mpibcd.engine.schedules import Simulation
 from mpibcd.engine.task import Task
 from mpibcd.methods.curvature import Point, evaluate
+from mpibcd.methods.softening import Pacer
 from mpibcd.methods.update import Block, Pace
 from mpibcd.problems.columns import Array
 from mpibcd.problems.objective import Vector
@@ -92,13 +93,14 @@ class Simulator:
         assert director
         spans = [slice(*pair) for pair in pairwise(task.blocks)]
         agents = [_Agent(task.shard.part(span), state, tick, task.agents) for span in spans]
+        pacers = [Pacer(task.shard, task.softness) for _ in agents]
         scratch = np.empty((2, task.shard.rows), task.shard.dtype)
         turns = self.simulation.turns(task.staleness, task.settings.seed, tick)
         while verdict.action == "continue":
-            pace = verdict.pace
             for index, taus in next(turns):
                 agent, began = agents[index], time.perf_counter()
                 gradient = agent.gradient(index, taus, agents, scratch)
+                pace = pacers[index].paced(verdict.pace, gradient, *scratch)
                 agent.update(tick, gradient, pace, oldest=tick - task.staleness + 1)
                 compute = time.perf_counter() - began
                 self.times[index].compute += compute

@@ -40,6 +40,8 @@ class Task:
     launched: float
     #: The reading at the problem's own start, where the solve begins elsewhere.
     origin: Reading | None = None
+    #: Set while the variables are those that `methods.softening.soften` made.
+    softness: float | None = None
     times: Times = field(default_factory=Times)
     began: float = field(default_factory=time.perf_counter)
 
