@@ -47,7 +47,11 @@ class WholeRows:
         self.rounds = -(-count // (longest * self.team.size))
         longest = count // max(self.rounds * self.team.size, 1) + 1
         self._whole = np.empty((longest, size), dtype)
-        self._pieces = [np.empty((longest, s.stop - s.start), dtype) for s in self.spans]
+        self._pieces = self.buffers()
+
+    def buffers(self) -> list[Array]:
+        """For each block, room for its columns of one rank's rows."""
+        return [np.empty_like(self._whole[:, span], order="C") for span in self.spans]
 
     def __iter__(self) -> Iterator[list[slice]]:
         """For each round, the positions dealt to each rank."""

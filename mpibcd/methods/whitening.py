@@ -4,9 +4,8 @@ The columns become those of Z·T. Or, with the work within blocks deferred, T = 
 block diagonal: the columns become those of Z·U, and each update applies its own block of D.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -36,8 +35,8 @@ def transformed(shard: LinearShard, split: Split, change: Array, defer: bool) ->
     """
     spans = [slice(*pair) for pair in pairwise(split.offsets)]
     if not defer:
-        working = np.asfortranarray(change, shard.dtype)
-        shard = _rewritten(shard, split, lambda rows: _blas("trmm", working, rows.T, trans_a=1).T)
+        shard = _writable(shard)
+        _multiply(shard.columns.matrix, split, np.asfortranarray(change, shard.dtype))
         applied = _composed(shard.applied, change)
         return replace(shard, applied=applied, variables=Variables(transform=applied))
 
@@ -50,13 +49,9 @@ def transformed(shard: LinearShard, split: Split, change: Array, defer: bool) ->
     split.team.sum(coupling.T)
     np.fill_diagonal(coupling, 1)
 
-    def decouple(rows: Array) -> Array:
-        for span in reversed(spans[1:]):
-            rows[:, span] += rows[:, : span.start] @ coupling[: span.start, span]
-        return rows
-
     if len(spans) > 1:
-        shard = _rewritten(shard, split, decouple)
+        shard = _writable(shard)
+        _decouple(shard.columns.matrix, split, coupling)
     applied = _composed(shard.applied, coupling)
     transform = np.zeros(applied.shape, order="F")
     for span in spans:  # in float64, so that the stored T is exactly what the updates apply
@@ -79,13 +74,52 @@ def _composed(before: Array | None, change: Array) -> Array:
     return _blas("trmm", before.astype(np.float64), change.astype(np.float64))
 
 
-def _rewritten(shard: LinearShard, split: Split, rewrite: Callable[[Array], Array]) -> LinearShard:
-    """The shard with `rewrite` applied to every batch of whole rows."""
-    columns = shard.columns
-    in_place = shard.owned and not columns.sparse and columns.matrix.flags.c_contiguous
-    matrix = columns.matrix if in_place else np.empty((shard.rows, columns.width), shard.dtype)
-    dealer = WholeRows(split, shard.rows, shard.dtype)
-    for hands in dealer:
-        whole = dealer.gather([columns.dense_rows(hand) for hand in hands])
-        dealer.scatter(rewrite(whole) if len(whole) else whole, [matrix[hand] for hand in hands])
+def _writable(shard: LinearShard) -> LinearShard:
+    """The shard with dense, contiguous columns of its own."""
+    matrix = shard.columns.matrix
+    if shard.columns.sparse:
+        matrix = matrix.toarray()
+    elif not (shard.owned and matrix.flags.c_contiguous):
+        matrix = np.array(matrix, order="C")
     return replace(shard, columns=Columns(matrix), owned=True)
+
+
+def _multiply(matrix: Array, split: Split, upper: Array) -> None:
+    """Z ← Z·`upper`, where `matrix` is this rank's columns of Z."""
+    dealer = WholeRows(split, len(matrix), matrix.dtype)
+    for hands in dealer:
+        parts = [matrix[hand] for hand in hands]
+        whole = dealer.gather(parts)
+        dealer.scatter(_blas("trmm", upper, whole.T, trans_a=1).T if len(whole) else whole, parts)
+
+
+def _decouple(matrix: Array, split: Split, coupling: Array) -> None:
+    """`_multiply` for a `coupling` whose diagonal blocks are the identity.
+
+    The last block is never sent, and only what is to be added to a block comes back.
+    """
+    team, dealer = split.team, WholeRows(split, len(matrix), matrix.dtype)
+    spans, rank, last = dealer.spans, team.rank, team.size - 1
+    gemm = get_blas_funcs("gemm", (matrix,))
+    links = {
+        (i, j): np.asfortranarray(coupling[spans[i], spans[j]].T)
+        for i, j in combinations(range(team.size), 2)
+    }
+    sources, sums = dealer.buffers(), dealer.buffers()
+    returns = [np.empty_like(sums[rank]) for _ in spans]
+    for hands in dealer:
+        parts = [matrix[hand] for hand in hands]
+        count = len(parts[rank])
+        blocks = [source[: count * (i < last)] for i, source in enumerate(sources)]
+        team.swap([part[: len(part) * (rank < last)] for part in parts], blocks)
+        additions = [room[: count * (j > 0)] for j, room in enumerate(sums)]
+        blocks[rank] = additions[rank] = parts[rank]
+        for j in range(last, 0, -1) if count else ():  # so a block is read before it changes
+            for i in range(j):
+                keep = i > 0 or j == rank
+                gemm(1, links[i, j], blocks[i].T, keep, additions[j].T, overwrite_c=True)
+        arrived = [room[: len(part) * (rank > 0)] for room, part in zip(returns, parts, strict=True)]
+        team.swap(additions, arrived)
+        for peer in range(team.size) if rank else ():
+            if peer != rank:
+                parts[peer] += arrived[peer]
