@@ -12,13 +12,17 @@ import numpy as np
 
 from mpibcd.analysis.data_reference import DataReference
 from mpibcd.analysis.reference import ObjectiveReference, Reference
-from mpibcd.analysis.run import Run, open_run
+from mpibcd.analysis.run import Run
 from mpibcd.data.info import DataInfo
 from mpibcd.data.share import Arrays, Share, load_share
 from mpibcd.errors import InputError
 from mpibcd.problems.catalog import BUILT_IN, checked_objective, make_objective
+from mpibcd.runfile.format import open_run
 from mpibcd.settings import DATA_PROBLEMS, Settings
 from mpibcd.team import Team
+
+#: What predictions take from a run's record of its data, and the fingerprint does not cover.
+_FOR_PREDICTION = ("features", "labels", "normalization", "feature_names")
 
 
 class MissingSource(InputError):
@@ -107,7 +111,16 @@ def _from_data(run: Run, data: Any) -> tuple[Reference, str]:
                 f"{name} is not the data of this run: its fingerprint is "
                 f"{share.info.fingerprint}, and the run's is {recorded}"
             )
-    return data_reference(share, settings), f"{name} has the run's fingerprint"
+    found = f"{name} has the run's fingerprint"
+    if differing := [
+        part for part in _FOR_PREDICTION if getattr(info, part) != getattr(share.info, part)
+    ]:
+        parts = " and ".join(differing).replace("_", " ")
+        if data is None:
+            raise ChangedSource(f"the run's record of its data differs from {name} in: {parts}")
+        # The same values in another format may well have other labels and names.
+        found += f"; it does not confirm the run's {parts}"
+    return data_reference(share, settings), found
 
 
 def _beside(path: str | None, data: str) -> str | None:

@@ -118,7 +118,9 @@ def _decouple(matrix: Array, split: Split, coupling: Array) -> None:
             for i in range(j):
                 keep = i > 0 or j == rank
                 gemm(1, links[i, j], blocks[i].T, keep, additions[j].T, overwrite_c=True)
-        arrived = [room[: len(part) * (rank > 0)] for room, part in zip(returns, parts, strict=True)]
+        arrived = [
+            room[: len(part) * (rank > 0)] for room, part in zip(returns, parts, strict=True)
+        ]
         team.swap(additions, arrived)
         for peer in range(team.size) if rank else ():
             if peer != rank:

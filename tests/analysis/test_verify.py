@@ -261,6 +261,19 @@ def test_moved_changed_and_ruined_data(tmp_path):
     assert failed(verify(path, data=moved)) == {"source"}
 
 
+@pytest.mark.parametrize("part", ["labels", "normalization"])
+def test_a_changed_record_of_labels_or_preprocessing_fails(tmp_path, data, part):
+    path = simulate(tmp_path / "run.h5", data)
+    assert "does not confirm" not in verify(path, data=data)["source"].detail
+    with h5py.File(path, "r+") as file:
+        if part == "labels":
+            file["data"].attrs["labels"] = json.dumps({"negative": ["1"], "positive": ["-1"]})
+        else:
+            file["data/scale"] = np.full(file["solution/x"].shape, 2.0)
+    assert failed(verify(path)) == {"source"}
+    assert f"does not confirm the run's {part}" in verify(path, data=data)["source"].detail
+
+
 def test_a_python_objective_must_be_passed_and_be_the_same(tmp_path):
     path = simulate(tmp_path / "run.h5", problem="__main__:Bowl", request={"objective": Bowl()})
     assert "objective=" in verify(path).missing
