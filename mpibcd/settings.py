@@ -133,7 +133,10 @@ def _checked(name: str, value: Any, rules: Mapping[str, Any]) -> Any:
         wanted = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
         raise InputError(f"{name} must be {wanted.get(kind, 'a table')}, not {value!r}")
     convert: Any = dict if kind is Mapping else kind
-    value = convert(value)
+    try:
+        value = convert(value)
+    except OverflowError:
+        value = math.inf
     if kind is float and not math.isfinite(value):
         raise InputError(f"{name} must be finite, not {value}")
     if kind is int and value >= 2**53:

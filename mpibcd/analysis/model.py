@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,6 +18,7 @@ from mpibcd.data.labels import LabelMap, Where, meaning
 from mpibcd.data.names import match_columns
 from mpibcd.data.options import ReadOptions
 from mpibcd.errors import ConvergenceWarning, InputError
+from mpibcd.runfile.format import open_run
 from mpibcd.settings import DATA_PROBLEMS
 
 
@@ -133,11 +133,8 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, str | None]:
             f"{path} diverged at tick {run.ticks}, so it holds no usable model; solve again with "
             "a lower --step or --staleness"
         )
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            info = DataInfo.read(file["data"])
-    except (OSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"the run {path} is damaged: /data cannot be read ({error})") from error
+    with open_run(path) as file:
+        info = DataInfo.read(file["data"])
     if len(run.x) != info.features + bool(run.setting("intercept")) or not np.isfinite(run.x).all():
         raise InputError(f"the run {path} is damaged: x is not {info.features} finite coefficients")
     caveat = None

@@ -106,6 +106,8 @@ class Display:
             f"B = {run['staleness']}",
             "updates a rank": f"{min(updates)} to {max(updates)}",
         }
+        for name in ("staleness", "updates a rank") if run["resumes"] else ():
+            lines[name] += ", since resuming"
         if run["method"] != "gradient":
             lines["step"] = f"chosen by {run['method']}, which is outside Theorem 1"
         if ending.test:

@@ -94,7 +94,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         with open_run(path) as file:
             return _checkpoint(path, file)
     except InputError as error:
-        raise InputError(f"cannot resume what is not a readable run file ({error})") from error
+        raise InputError(f"cannot resume: {error}") from error
 
 
 def _checkpoint(path: Path, file: h5py.File) -> Checkpoint:

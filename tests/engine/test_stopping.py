@@ -73,7 +73,7 @@ def test_results_and_data_are_never_overwritten_unasked(tmp_path, data):
     before = (tmp_path / "data.h5").read_bytes()
     for flags, cause in [
         ("-o run.h5", "exists"),
-        ("-o run.h5 --resume", "not a readable run file"),
+        ("-o run.h5 --resume", "cannot resume: run.h5 is not a run file"),
         ("-o data.h5 --force", "is the data file"),
         ("-o other.h5 --staleness 0", "--staleness must be at least 1"),
     ]:
