@@ -11,7 +11,6 @@ from mpibcd.engine.referee import Referee, Ruling
 from mpibcd.engine.stopping import Reading
 from mpibcd.methods.safeguard import Safeguard
 from mpibcd.methods.update import Block, Pace, at_rest
-from mpibcd.problems.linear import LinearShard
 from mpibcd.problems.objective import Vector
 from mpibcd.runfile.log import Segment
 
@@ -172,20 +171,15 @@ class Director:
 
     def _refresh_pays(self, reading: Reading, ticks_left: float) -> bool:
         """Whether the curvature has moved, and preconditioning anew beats carrying on."""
-        task, shard = self.task, self.task.shard
-        if (
-            not isinstance(shard, LinearShard)
-            or shard.loss.quadratic
-            or task.precondition == "none"
-        ):
+        task = self.task
+        if not task.curvature_moved(self._anchor.objective, reading.objective):
             return False
         whitened = task.precondition == "whiten"
         cost = (task.shape.whitening_sweeps() if whitened else 30) * self._ticks_an_update
-        moved = self._anchor.objective > reading.objective * (1.001 if whitened else 1.5)
         waited = reading.tick - self._anchor.tick >= cost / 2
         # The gradient norm swings under momentum, so one slow window proves little.
         ticks_left = min(ticks_left, 3 * self.referee.rule.ticks_left(self._anchor, reading))
-        return moved and waited and ticks_left > 1.5 * cost + self._window
+        return waited and ticks_left > 1.5 * cost + self._window
 
     def _onward(self, tick: int, soonest: int, ticks_left: float = math.inf) -> Verdict:
         if every := self.task.settings.sample_every:

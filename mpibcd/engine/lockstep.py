@@ -126,19 +126,14 @@ class Lockstep:
 
     def _refresh_pays(self, referee: Referee) -> bool:
         """Whether the curvature has moved, and a new preconditioner beats carrying on."""
-        task, shard, now = self.task, self.shard, self.readings[-1]
-        if (
-            not isinstance(shard, LinearShard)
-            or shard.loss.quadratic
-            or task.precondition == "none"
-        ):
+        task, now = self.task, self.readings[-1]
+        if not task.curvature_moved(self.anchor_objective, now.objective):
             return False
-        cost, change = 2.0, 1.5
+        cost = 2.0
         if task.precondition == "whiten":
-            cost, change = task.shape.sweeps(task.shape.sample_rows(_HESSIAN_ROWS)) / 2, 1.001
+            cost = task.shape.sweeps(task.shape.sample_rows(_HESSIAN_ROWS)) / 2
         return (
-            self.anchor_objective > change * now.objective
-            and self.tick - self.anchor_tick >= max(cost / 2, 3)
+            self.tick - self.anchor_tick >= max(cost / 2, 3)
             and referee.rule.ticks_left(self.readings[0], now) > 3 * cost + 8
         )
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from mpibcd.engine.stopping import Reading
 from mpibcd.methods.curvature import Split
 from mpibcd.methods.precondition import Shape
+from mpibcd.problems.linear import LinearShard
 from mpibcd.problems.objective import Objective, Vector
 from mpibcd.problems.shard import Shard
 from mpibcd.runfile.checkpoint import Checkpoint
@@ -59,6 +60,14 @@ class Task:
     def single(self) -> bool:
         """Whether the data is in float32."""
         return self.shard.dtype.itemsize == 4
+
+    def curvature_moved(self, then: float, now: float) -> bool:
+        """Whether f has fallen from `then` to `now` by enough to date the preconditioner."""
+        shard = self.shard
+        if not isinstance(shard, LinearShard) or shard.loss.quadratic:
+            return False
+        factors = {"whiten": 1.001, "diagonal": 1.5}
+        return self.precondition in factors and then > factors[self.precondition] * now
 
     def seconds(self) -> float:
         """Solver time so far, over all resumes."""
