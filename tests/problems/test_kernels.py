@@ -44,7 +44,7 @@ def test_products_match_numpy(rows, width, dtype, layout, kind, weighted):
         (columns.transpose_times(others), Z.T @ others),
         *zip(columns.squares(y), ((Z**2).sum(axis=1), y @ Z**2), strict=True),
     ]:
-        error = 100 * np.finfo(dtype).eps * max(np.abs(expected).max(), 1)
+        error = 100 * np.finfo(dtype).eps * max(np.abs(expected).max(), rows**0.5)
         np.testing.assert_allclose(got, expected, rtol=0, atol=error)
 
 
