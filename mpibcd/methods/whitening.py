@@ -110,18 +110,16 @@ def _decouple(matrix: Array, split: Split, coupling: Array) -> None:
     for hands in dealer:
         parts = [matrix[hand] for hand in hands]
         count = len(parts[rank])
-        blocks = [source[: count * (i < last)] for i, source in enumerate(sources)]
-        team.swap([part[: len(part) * (rank < last)] for part in parts], blocks)
-        additions = [room[: count * (j > 0)] for j, room in enumerate(sums)]
+        blocks = [room[: count if i < last else 0] for i, room in enumerate(sources)]
+        team.swap(parts if rank < last else [part[:0] for part in parts], blocks)
+        additions = [room[: count if j > 0 else 0] for j, room in enumerate(sums)]
         blocks[rank] = additions[rank] = parts[rank]
         for j in range(last, 0, -1) if count else ():  # so a block is read before it changes
             for i in range(j):
                 keep = i > 0 or j == rank
                 gemm(1, links[i, j], blocks[i].T, keep, additions[j].T, overwrite_c=True)
-        arrived = [
-            room[: len(part) * (rank > 0)] for room, part in zip(returns, parts, strict=True)
-        ]
+        arrived = [returns[i][: len(part) if rank else 0] for i, part in enumerate(parts)]
         team.swap(additions, arrived)
-        for peer in range(team.size) if rank else ():
-            if peer != rank:
-                parts[peer] += arrived[peer]
+        for peer, part in enumerate(parts):
+            if rank not in (0, peer):
+                part += arrived[peer]
