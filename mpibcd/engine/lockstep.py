@@ -13,7 +13,7 @@ from mpibcd.engine.stopping import Reading
 from mpibcd.engine.task import Task
 from mpibcd.methods.curvature import Point, evaluate, margins_at
 from mpibcd.methods.hessian import Factor, factor_hessian
-from mpibcd.methods.lbfgs import History, search_margins, search_wolfe
+from mpibcd.methods.lbfgs import History, blend_with_state, search_margins, search_wolfe
 from mpibcd.methods.precondition import diagonal_scale
 from mpibcd.problems.linear import LinearShard
 from mpibcd.problems.objective import Vector
@@ -95,13 +95,16 @@ class Lockstep:
         shard.margins(direction, at.own_margins, self.team.show_life)
         self.delays.slow_down(time.perf_counter() - began, self.team.show_life)
         shift = self.team.sum(at.own_margins).astype(np.float64)
+        share, growth = blend_with_state(shard, self.split, at, direction, shift)
+        direction = share * direction + growth * at.w[shard.span]
+        shift = share * shift + growth * at.margins
         distance = search_margins(shard, self.split, at.w[shard.span], direction, at.margins, shift)
         at.w[shard.span] += distance * direction
         margins, began = at.margins + distance * shift, time.perf_counter()
         value, gradient = shard.evaluate(at.w, margins, self.team.show_life)
         self.delays.slow_down(time.perf_counter() - began, self.team.show_life)
         self.at = Point(at.w, margins, self.split.add(value)[0], at.own_margins, gradient)
-        return distance
+        return distance * share
 
     def _precondition(self, block: Vector) -> Vector:
         if self.factor is None:

@@ -42,6 +42,32 @@ class History:
         return direction
 
 
+def blend_with_state(
+    shard: LinearShard, split: Split, at: Point, direction: Vector, shift: Vector
+) -> tuple[float, float]:
+    """The (a, b) for which a·direction + b·x is Newton's step in the plane of the two.
+
+    f is far flatter along x than a Hessian taken at 0 says, and the margins of x are known, so this
+    reads no data. It is (1, 0) where there is no such plane, or the step would reverse `direction`.
+    """
+    rows, x, penalty = shard.own_rows, at.w[shard.span], shard.penalty[shard.span]
+    curvatures = shard.loss.along(at.margins, shift, 0.0, rows)[1]
+    moved, margins, pull = shift[rows], at.margins[rows], penalty * direction
+    bent = curvatures * moved
+    dd, dx, xx, slope_d, slope_x = split.add(
+        bent @ moved / shard.rows + pull @ direction,
+        bent @ margins / shard.rows + pull @ x,
+        (curvatures * margins) @ margins / shard.rows + (penalty * x) @ x,
+        at.gradient @ direction,
+        at.gradient @ x,
+    )
+    determinant = dd * xx - dx * dx
+    if not 1e-6 * dd * xx < determinant < math.inf:
+        return 1.0, 0.0
+    a, b = (dx * slope_x - xx * slope_d) / determinant, (dx * slope_d - dd * slope_x) / determinant
+    return (a, b) if a > 0 else (1.0, 0.0)
+
+
 def search_margins(
     shard: LinearShard, split: Split, x: Vector, direction: Vector, margins: Vector, shift: Vector
 ) -> float:
