@@ -96,7 +96,10 @@ class Director:
                 self.safeguard.press_on(any(sample.gradient @ move > 0 for move in moves))
                 if self._refresh_pays(reading, left):
                     return Verdict("refresh")
-        return self._onward(sample.tick, soonest, left if rule.tol and ripe else math.inf)
+        left = left if ripe else math.inf
+        if self.safeguard:  # the gradient norm swings, and an early sample costs only one sweep
+            left = min(left, rule.ticks_left(self._anchor, reading))
+        return self._onward(sample.tick, soonest, left if rule.tol else math.inf)
 
     def retarget(self, soonest: int) -> Verdict:
         """Some rank had passed the target before it heard of it."""

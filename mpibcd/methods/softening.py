@@ -27,6 +27,8 @@ _EVEN_MOMENTUM = 0.2
 _UNEVEN_REACH = 2.5
 #: The running mean of gₜ·gₜ₋₁/‖gₜ₋₁‖² at which a block counts as oscillating.
 _OSCILLATING = -0.45
+#: That is judged once the mean curvature changes by less than this: growing margins overshoot too.
+_SETTLED = 0.03
 
 
 def soften(shard: LinearShard, split: Split, whitener: Array) -> float | None:
@@ -78,17 +80,18 @@ class Pacer:
             self._rows = _sampled(shard.loss)
             self._weights = shard.loss.weights[self._rows]
         self._last: Vector | None = None
-        self._echo = 0.0
+        self._mean = self._echo = 0.0
 
     def paced(self, pace: Pace, gradient: Vector, own: Array, others: Array) -> Pace:
         """The pace for an update with this `gradient`, whose view has margins `own + others`."""
         if not self._softness:
             return pace
-        last, self._last = self._last, gradient
-        if last is not None and self._echo > _OSCILLATING:
+        mean, along = _flattening(own[self._rows] + others[self._rows], self._weights)
+        last, settled = self._last, abs(mean - self._mean) < _SETTLED * mean
+        self._last, self._mean = gradient, mean
+        if last is not None and settled and self._echo > _OSCILLATING:
             echo = float(gradient @ last) / (float(last @ last) or 1.0)
             self._echo += (min(max(echo, -1.0), 1.0) - self._echo) / 2
-        mean, along = _flattening(own[self._rows] + others[self._rows], self._weights)
         along /= self._softness
         momentum, limit = pace.momentum, _UNEVEN_REACH / along
         if self._echo > _OSCILLATING:
