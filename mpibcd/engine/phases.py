@@ -83,7 +83,7 @@ def _change_variables(task: Task, w: Vector, objective: float, tick: int) -> Vec
         return w
     # The L of `gradient` holds everywhere, so its variables come from the greatest curvature.
     anchor = w * (task.settings.method != "gradient")
-    curvatures = shard.curvatures(margins_at(shard, split, anchor)[1], objective)
+    curvatures = precondition.row_curvatures(shard, margins_at(shard, split, anchor)[1], objective)
     x = shard.variables.to_user(w)
     if task.precondition == "whiten":
         rows = task.shape.sample_rows(precondition.WHITENING_ROWS)
