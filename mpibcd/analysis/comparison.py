@@ -107,6 +107,10 @@ class _Stretch:
         tolerance = min(max(100 * self.noise, 1e-10), _MEANINGLESS / 5)
         self.allowed = tolerance * self.sizes
         self.move_allowed = tolerance * np.fmax.accumulate(replay.moves) + 8 * _EPSILON * path
+        # A gradient whose terms nearly cancel keeps their rounding, which no move's size shows.
+        cancelled = 32 * _cancellation(reference, variables, x) * replay.step.max(initial=0)
+        self.allowed += cancelled
+        self.move_allowed += cancelled
 
         #: States up to this tick, and the updates before it, are compared.
         self.checked_to, self.reason = stop, ""
@@ -178,6 +182,14 @@ def _within(errors: Floats, allowed: Floats) -> np.ndarray:
 
 def _norms(rows: Floats) -> Floats:
     return np.linalg.norm(rows, axis=1)
+
+
+def _cancellation(reference: Reference, variables: Variables, x: Floats) -> float:
+    """The length of the reference's `cancellation` in the method's variables."""
+    errors = reference.cancellation(x)
+    if variables.matrix is None:
+        return float(np.linalg.norm(errors * variables.scale))
+    return float(np.linalg.norm(errors[:, None] * variables.matrix))
 
 
 def _amplification(variables: Variables) -> float:

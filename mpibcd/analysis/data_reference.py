@@ -96,8 +96,12 @@ class DataReference(Reference):
         slope = np.sqrt(2 * np.abs(values))
         return (
             unit * np.abs(values) + margin * (slope + margin),
-            np.linalg.norm(self._column_norms) * (unit * slope + margin),
+            np.linalg.norm(self._column_norms) * (unit * slope + margin)
+            + unit * np.linalg.norm(points * self.penalty, axis=1),
         )
+
+    def cancellation(self, x: Floats) -> Floats:
+        return self.epsilon * self._column_norms * np.sqrt(2 * np.abs(self.values(x[None])))
 
     def _hessian(self, curvatures: Floats) -> Callable[[Floats], Floats]:
         """The product with Zᵀ·diag(curvatures)·Z + diag(penalty)."""

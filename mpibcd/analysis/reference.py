@@ -52,6 +52,10 @@ class Reference(ABC):
     def rounding(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
         """How far an honest solver's f and ‖∇f‖ may be from ours at each row, shape (k,) each."""
 
+    def cancellation(self, x: Floats) -> Floats:
+        """The rounding error left in each entry of ∇f near `x`, however small its terms sum to."""
+        return np.zeros(len(x))
+
     @abstractmethod
     def constants(self, phase: Phase | None = None) -> Constants:
         """L and μ in the variables of `phase`."""

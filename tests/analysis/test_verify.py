@@ -54,6 +54,20 @@ def test_honest_runs_replay_in_full(tmp_path, dtype, settings):
     assert failed(verify(path, data=arrays[:2])) == {"source"}
 
 
+def test_float32_rounding_of_a_large_penalty_is_no_false_alarm(tmp_path, data):
+    far = simulate(tmp_path / "far.h5", data)
+    settings = {"method": "accelerated", "dtype": "float32", "l2": 1e8, "max_ticks": 20}
+    assert verify(simulate(tmp_path / "run.h5", data, request={"warm_start": far}, **settings))
+
+
+def test_a_gradient_that_nearly_cancels_is_no_false_alarm(tmp_path):
+    matrix = classes(rows=1000)[0]
+    arrays = matrix, np.repeat([-1.0, 1.0], 500), np.full(1000, 1e-8)
+    settings = {"dtype": "float32", "intercept": True, "precondition": "diagonal", "max_ticks": 20}
+    path = simulate(tmp_path / "run.h5", Arrays(*arrays), method="accelerated", **settings)
+    assert verify(path, data=arrays)
+
+
 def test_sparse_and_chunked_data_give_the_same_verdict(tmp_path, monkeypatch):
     matrix, labels = classes(rows=700, features=60)
     matrix = np.where(matrix > 1, matrix, 0).astype(np.float32)
