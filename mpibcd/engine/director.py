@@ -108,7 +108,8 @@ class Director:
     def _read(self, sample: Sample) -> Reading:
         shard = self.task.shard
         norm = float(np.linalg.norm(shard.variables.user_gradient(sample.gradient)))
-        noise = shard.squared_noise(shard.variables.to_user(sample.state.value), slice(None))
+        x = shard.variables.to_user(sample.state.value)
+        noise = shard.squared_noise(x, slice(None), sample.objective)
         decrement = 0.0
         if self.safeguard and self.task.precondition != "none":
             decrement = float(sample.gradient @ sample.gradient) / self.safeguard.curvature

@@ -143,7 +143,8 @@ class Lockstep:
     def _judge(self, direction: Vector) -> tuple[Ruling, bool]:
         """Rule on the present state, record what must be, and say whether to precondition anew."""
         task, referee, gradient = self.task, self.referee, self.at.gradient
-        noise = self.shard.squared_noise(self.at.w[self.shard.span], self.shard.span)
+        span = self.shard.span
+        noise = self.shard.squared_noise(self.at.w[span], span, self.at.objective)
         squared, slope, noise, signals = self.split.add(
             gradient @ gradient, gradient @ direction, noise, task.interrupted()
         )

@@ -106,9 +106,11 @@ class LinearShard(Shard):
         floor = _CURVATURE_FLOOR * min(objective / weights.mean(), 1.0) * weights
         return np.maximum(self.loss.derivatives(margins)[1], floor) / self.rows
 
-    def squared_noise(self, x: Vector, span: slice) -> float:
+    def squared_noise(self, x: Vector, span: slice, objective: float) -> float:
         diagonal = self.sizes.diagonal
         spread = diagonal.sum() * float((diagonal[span] * x) @ x) / self.rows
+        if not self.loss.quadratic:  # a logistic row's curvature is at most its loss
+            spread *= min(4 * objective / self.loss.weights.mean(), 1.0)
         return (float(np.finfo(self.dtype).eps) / 4) ** 2 * spread
 
     def pl_constant(self) -> float | None:

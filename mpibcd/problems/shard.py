@@ -31,7 +31,7 @@ class Shard(ABC):
         """Fill and return `out` with this block's part of the margins."""
         return out
 
-    def squared_noise(self, x: Vector, span: slice) -> float:
+    def squared_noise(self, x: Vector, span: slice, objective: float) -> float:
         """What `x`, the user's coordinates `span`, adds to the squared rounding error of ∇f."""
         return 0.0
 
