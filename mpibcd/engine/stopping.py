@@ -40,7 +40,9 @@ class StopRule:
         self._patience = max(10 * staleness, 200)
         self._highest = origin.objective
         self._last_low: int | None = None
-        self._best, self._since_best = origin, 0
+        # The first reading, not the origin: a warm start may lie higher.
+        self._best: Reading | None = None
+        self._since_best = 0
 
     def distance(self, reading: Reading) -> float:
         """By how many factors of e the gradient must still shrink; at most 0 once converged."""
@@ -75,7 +77,7 @@ class StopRule:
 
     def stalled(self, reading: Reading) -> bool:
         """Whether rounding has ended progress short of the tolerance."""
-        best = self._best
+        best = self._best = self._best or reading
         fell = best.objective - reading.objective > self.noise * abs(best.objective)
         if fell or reading.noise < reading.gradient_norm < 0.9 * best.gradient_norm:
             self._best, self._since_best = reading, 0

@@ -13,6 +13,7 @@ import pytest
 from support import environment, mpibcd
 
 import mpibcd as api
+from mpibcd.engine.stopping import Reading, StopRule
 
 
 @pytest.mark.parametrize("method", ["gradient", "accelerated", "lockstep"])
@@ -137,3 +138,9 @@ def test_a_warm_start_with_saturated_margins_recovers(tmp_path, data, method):
 def test_data_that_would_overflow_is_refused(data):
     with pytest.raises(api.InputError, match="overflow float32"):
         api.solve((data[0] * 1e25).astype(np.float32), data[1])
+
+
+def test_a_warm_start_above_the_origin_stalls_only_once_it_stops_falling():
+    rule = StopRule(Reading(0, 0.7, 0.4), None, single=True, staleness=4)
+    assert not any(rule.stalled(Reading(tick, 1e3 - tick, 5.0)) for tick in range(100))
+    assert any(rule.stalled(Reading(tick, 900.0, 5.0)) for tick in range(100, 200))
