@@ -84,6 +84,8 @@ def _method_faults(run: Run) -> Iterator[str]:
             np.isfinite(change).all() and np.atleast_2d(change).any(axis=0).all()
         ):
             yield f"phase {number}'s change of variables is not invertible"
+        if phase.deflation is not None and not np.linalg.norm(phase.deflation) < 1:
+            yield f"phase {number}'s deflation is not shorter than 1"
     if run.method == "gradient":
         if len(starts) != 1:
             yield f"a gradient run has one phase, not {len(starts)}"

@@ -195,6 +195,6 @@ def _cancellation(reference: Reference, variables: Variables, x: Floats) -> floa
 def _amplification(variables: Variables) -> float:
     """How much cancellation in the product of the data and the transform magnifies rounding."""
     if variables.matrix is None:
-        return 1.0
+        return 1.0 if variables.d is None else 1 / float(1 - variables.d @ variables.d)
     column_sizes = np.linalg.norm(np.linalg.inv(variables.matrix), axis=0)
     return float(np.sqrt(np.mean(np.sum((column_sizes[:, None] * variables.matrix) ** 2, axis=0))))

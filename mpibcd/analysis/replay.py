@@ -16,25 +16,34 @@ _BATCH = 32
 
 
 class Variables:
-    """The map x = matrix @ w, or x = scale * w. Every method takes points as rows."""
+    """The map x = matrix @ w, or x = scale * (w - d * (d @ w)). Methods take points as rows."""
 
     def __init__(self, phase: Phase | None = None) -> None:
         self.matrix = None if phase is None else phase.transform
         self.scale = 1.0 if phase is None or phase.scale is None else phase.scale
+        self.d = None if phase is None else phase.deflation
+
+    def _deflated(self, points: Floats, inverse: bool = False) -> Floats:
+        if self.d is None:
+            return points
+        factor = -1 / (1 - self.d @ self.d) if inverse else 1
+        return points - np.multiply.outer(factor * (points @ self.d), self.d)
 
     def x(self, w: Floats) -> Floats:
         """From the method's variables to the data's."""
-        return w * self.scale if self.matrix is None else w @ self.matrix.T
+        return self._deflated(w) * self.scale if self.matrix is None else w @ self.matrix.T
 
     def w(self, x: Floats) -> Floats:
         """From the data's variables to the method's."""
         if self.matrix is None:
-            return x / self.scale
+            return self._deflated(x / self.scale, inverse=True)
         return np.asarray(np.linalg.solve(self.matrix, x.T).T, np.float64)
 
     def gradient(self, gradient: Floats) -> Floats:
         """From ∇f(x) to the gradient in w."""
-        return gradient * self.scale if self.matrix is None else gradient @ self.matrix
+        if self.matrix is None:
+            return self._deflated(gradient * self.scale)
+        return gradient @ self.matrix
 
 
 class Replay:
@@ -109,7 +118,7 @@ class Replay:
             yield w.copy()
 
     def _gradients(self, views: Floats, ranks: list[int]) -> Floats:
-        mixes_blocks = self.variables.matrix is not None
+        mixes_blocks = self.variables.matrix is not None or self.variables.d is not None
         blocks = None if mixes_blocks else [self.slices[rank] for rank in ranks]
         return self.variables.gradient(self.reference.gradients(self.variables.x(views), blocks))
 

@@ -58,11 +58,15 @@ class RankLog:
 
 @dataclass(frozen=True)
 class Phase:
-    """From `tick` on, x = transform @ w, x = scale * w, or as before. Shapes: (m, m) and (m,)."""
+    """From `tick` on, x = transform @ w, x = scale * w, or as before. Shapes: (m, m) and (m,).
+
+    With a `deflation` d, shape (m,), x = scale * (w - d * (d @ w)).
+    """
 
     tick: int
     transform: Floats | None
     scale: Floats | None
+    deflation: Floats | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,7 +154,8 @@ def _rank_log(group: h5py.Group) -> RankLog:
 
 
 def _phase(group: h5py.Group) -> Phase:
-    changes = (_array(group, name) if name in group else None for name in ("transform", "scale"))
+    names = ("transform", "scale", "deflation")
+    changes = (_array(group, name) if name in group else None for name in names)
     return Phase(int(group.attrs["tick"]), *changes)
 
 

@@ -19,6 +19,8 @@ class StoredStates:
             [np.linalg.norm(reference.gradients(batch), axis=1) for batch in batches]
         )
         self.value_slack, self.norm_slack = reference.rounding(x, self.values)
+        if any(phase.deflation is not None for phase in run.phases):
+            self.norm_slack *= 10  # the most that undoing a deflation magnifies float32's rounding
         # The allowance grows with ‖x‖, and must not grow until it excuses anything.
         for slack, series in ((self.value_slack, self.values), (self.norm_slack, self.norms)):
             np.minimum(slack, 1e-2 * (np.abs(series) + abs(series[0])) + slack[0], out=slack)

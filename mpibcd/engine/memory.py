@@ -19,6 +19,8 @@ def memory_per_rank(
         needed += matrix_bytes(features, itemsize)
     if method == "lockstep":
         return needed + 16 * (20 if features <= 100_000 else 8) * features // ranks
+    if method == "accelerated" and not whitens:  # deflation, with which blocks travel too
+        needed += 8 * 8 * features
     dense_copy = dense if whitens and nonzeros is not None else 0
     return needed + dense_copy + (4 * ranks - 2) * rows * itemsize
 

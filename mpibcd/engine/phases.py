@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from mpibcd.engine.director import Director, Sample, Verdict
@@ -72,7 +71,7 @@ def _resumed(task: Task) -> tuple[int, Block]:
     if isinstance(task.shard, LinearShard) and variables.transform is not None:
         task.shard = transformed(task.shard, task.split, variables.transform, _defers(task))
     elif isinstance(task.shard, LinearShard):
-        task.shard = replace(task.shard, variables=variables)
+        task.shard = precondition.rescaled(task.shard, task.split, variables)
     return checkpoint.tick, Block(checkpoint.state["w"], checkpoint.state["velocity"])
 
 
@@ -85,17 +84,19 @@ def _change_variables(task: Task, w: Vector, objective: float, tick: int) -> Vec
     anchor = w * (task.settings.method != "gradient")
     curvatures = precondition.row_curvatures(shard, margins_at(shard, split, anchor)[1], objective)
     x = shard.variables.to_user(w)
+    # Softening and deflation go with steps of the method's own choosing.
+    tunes = task.settings.method == "accelerated" and task.settings.step is None
     if task.precondition == "whiten":
         rows = task.shape.sample_rows(precondition.WHITENING_ROWS)
         change = whitener(shard, split, curvatures, rows, task.settings.seed + tick)
-        # Softening may lengthen steps, which a step that the user chose forbids.
-        softens = task.settings.method == "accelerated" and task.settings.step is None
-        softens = softens and not (w.any() or shard.loss.quadratic)
+        softens = tunes and not (w.any() or shard.loss.quadratic)
         task.softness = soften(shard, split, change) if softens else None
         task.shard = transformed(shard, split, change, _defers(task))
     else:
         scale = precondition.diagonal_scale(shard, split, curvatures)
-        task.shard = replace(shard, variables=Variables(scale=scale))
+        task.shard = shard = precondition.rescaled(shard, split, Variables(scale=scale))
+        if tunes:
+            task.shard = precondition.deflated(shard, split, curvatures, task.settings.seed)
     return split.team.broadcast(task.shard.variables.from_user(x))
 
 

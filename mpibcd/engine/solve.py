@@ -135,7 +135,7 @@ def _solve(request: Request, team: Team, stack: ExitStack) -> Outcome:
             referee = Referee(task, writer, display, attributes)
     display.say(_heading(task, info, bool(simulation)))
     if task.precondition == "diagonal" and settings.method == "accelerated" and not simulation:
-        display.say("note: without whitening, --method lockstep is usually many times faster")
+        display.say("note: without whitening, --method lockstep is usually several times faster")
 
     team.hang_timeout = settings.hang_timeout
     ranks = _run_method(task, referee, simulation)

@@ -13,6 +13,7 @@ from mpibcd.problems.shard import Shard
 from mpibcd.team import Team
 
 _LANCZOS_STEPS = 40
+_KRYLOV_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -65,23 +66,51 @@ def greatest_curvature(shard: Shard, split: Split, at: Point, anywhere: bool, se
     With `anywhere` it estimates L: losses on margins are most curved at margin 0, and for other
     objectives the local figure is doubled, which proves nothing.
     """
+    accuracy = 1e-2 if anywhere else 5e-2
     if isinstance(shard, LinearShard):
         curvatures = shard.loss.derivatives(at.margins * (not anywhere))[1]
 
         def product(vector: Vector) -> Vector:
             return shard.pull_back(curvatures * margins_at(shard, split, vector)[1], vector)
 
-        return _lanczos(product, shard.size, split, seed)
+        return _lanczos(product, shard.size, split, seed, accuracy)
 
     nudge = 1e-6 * max(float(np.linalg.norm(at.w)), 1.0)
 
     def difference(vector: Vector) -> Vector:
         return (shard.gradient(at.w + nudge * vector, at.margins, at.margins) - at.gradient) / nudge
 
-    return _lanczos(difference, shard.size, split, seed) * (2 if anywhere else 1)
+    return _lanczos(difference, shard.size, split, seed, accuracy) * (2 if anywhere else 1)
 
 
-def _lanczos(product: Callable[[Vector], Vector], size: int, split: Split, seed: int) -> float:
+def dominant_direction(
+    shard: LinearShard, split: Split, curvatures: Vector, seed: int
+) -> tuple[Vector, float]:
+    """The top eigenvector of the Hessian with these row `curvatures`, and the second eigenvalue
+    over the first. Both are rough unless that ratio is small."""
+    vector = np.random.default_rng(seed).standard_normal(shard.size)[shard.span]
+    basis: list[Vector] = []
+    images = []
+    for _ in range(min(_KRYLOV_STEPS, shard.size)):
+        (before,) = split.add(vector @ vector)
+        for earlier in basis * 2:  # twice, for rounding
+            vector = vector - split.add(earlier @ vector)[0] * earlier
+        (length,) = split.add(vector @ vector)
+        if not 1e-12 * before < length < np.inf:
+            break
+        basis.append(vector / length**0.5)
+        whole = split.join(basis[-1])
+        slopes = shard.rows * curvatures * margins_at(shard, split, whole)[1]
+        images.append(vector := shard.pull_back(slopes, whole))
+    projected = split.team.sum(np.array([[a @ b for a in basis] for b in images]))
+    values, mixes = split.team.broadcast(np.linalg.eigh(np.nan_to_num(projected)))
+    direction = split.join(sum(map(np.multiply, mixes[:, -1], basis), np.zeros(len(vector))))
+    return direction, float(values[-2] / values[-1]) if len(values) > 1 and values[-1] > 0 else 1.0
+
+
+def _lanczos(
+    product: Callable[[Vector], Vector], size: int, split: Split, seed: int, accuracy: float
+) -> float:
     """The largest Ritz value plus its residual; 1 for an operator that is zero or not finite."""
     vector = np.random.default_rng(seed).standard_normal(size)
     vector /= np.linalg.norm(vector)
@@ -97,7 +126,7 @@ def _lanczos(product: Callable[[Vector], Vector], size: int, split: Split, seed:
             values, vectors = np.linalg.eigh(tridiagonal[: k + 1, : k + 1])
             index = np.abs(values).argmax()
             top, residual = abs(values[index]), coupling * abs(vectors[-1, index])
-        settled = residual <= (1e-2 if k >= 7 else 1e-6) * top
+        settled = residual <= (accuracy if k >= 7 else 1e-6) * top
         estimate, settled = split.team.broadcast((float(top + residual), settled))
         if settled:
             break

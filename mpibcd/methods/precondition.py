@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpibcd.errors import InputError
-from mpibcd.methods.curvature import Split
+from mpibcd.methods.curvature import Split, dominant_direction, margins_at
 from mpibcd.methods.hessian import squares
 from mpibcd.problems.linear import LinearShard, Sizes
 from mpibcd.problems.objective import Vector
 from mpibcd.problems.shard import Shard
+from mpibcd.problems.variables import Variables
 
 #: The most features whose m × m matrices count as small whatever the size of the data.
 NARROW = 4096
@@ -20,6 +21,8 @@ WHITENING_ROWS = 20
 _DIAGONAL_WEIGHT = 0.03
 #: A margin beyond which a correctly classified row has no curvature of its own to speak of.
 _SAFE_MARGIN = 30.0
+#: A direction is deflated if the next one has less than this share of its curvature.
+_DEFLATED_BELOW = 0.3
 
 # A typical core. Only ratios of these matter, and fixing them keeps runs reproducible.
 _BYTES_A_SECOND = 25e9
@@ -103,3 +106,27 @@ def diagonal_scale(shard: LinearShard, split: Split, curvatures: Vector) -> Vect
     """A scaling that evens out the diagonal of the Hessian with these row `curvatures`."""
     diagonal = _DIAGONAL_WEIGHT * squares(shard, split, curvatures)[1] + shard.penalty
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+
+def rescaled(shard: LinearShard, split: Split, variables: Variables) -> LinearShard:
+    """The shard in `variables` that leave its columns as they are."""
+    image = None
+    if variables.scale is not None and variables.deflation is not None:
+        scaled = rescaled(shard, split, Variables(scale=variables.scale))
+        image = margins_at(scaled, split, variables.deflation)[1].astype(shard.dtype)
+    return replace(shard, variables=variables, image=image)
+
+
+def deflated(shard: LinearShard, split: Split, curvatures: Vector, seed: int) -> LinearShard:
+    """The scaled shard with its most curved direction shrunk to match the next, if that helps.
+
+    Features that are not centred, such as word counts, have one such direction: their mean. It
+    would limit the step, and it runs through every block.
+    """
+    direction, share = dominant_direction(shard, split, curvatures, seed)
+    if not share < _DEFLATED_BELOW:
+        return shard
+    # The gradient's rounding error grows by as much as the direction shrinks.
+    shrunk = max(share, 1e-2 if shard.dtype == np.float32 else 1e-4) ** 0.5
+    direction *= (1 - shrunk) ** 0.5
+    return rescaled(shard, split, replace(shard.variables, deflation=direction))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mpibcd.problems.columns import Array, Columns, Poll
+from mpibcd.problems.deflation import Deflation
 from mpibcd.problems.losses import Loss
 from mpibcd.problems.objective import Vector
 from mpibcd.problems.shard import Shard
@@ -39,14 +40,19 @@ class LinearShard(Shard):
     variables: Variables
     applied: Array | None = None
     inner: Array | None = None
+    #: Z·(scale·deflation), if the variables have a deflation.
+    image: Array | None = None
     #: Set by `methods.precondition.measured`.
     sizes: Sizes = field(default_factory=lambda: Sizes(np.zeros(0), np.zeros(0)))
 
     def __post_init__(self) -> None:
         self.size, self.rows = len(self.penalty), self.columns.rows
         self.dtype, self.work = self.columns.dtype, self.columns.entries
-        self.needs_view = self.variables.transform is not None
-        scale = self.variables.scale
+        scale, direction = self.variables.scale, self.variables.deflation
+        self.needs_view = self.variables.transform is not None or direction is not None
+        self._deflation = None
+        if scale is not None and direction is not None and self.image is not None:
+            self._deflation = Deflation(direction, self.image, self.penalty * scale**2, self.span)
         self._scale = None if scale is None else scale[self.span]
         self._ridge = self.penalty[self.span] * (1.0 if scale is None else scale[self.span] ** 2)
         transform = self.variables.transform
@@ -63,13 +69,20 @@ class LinearShard(Shard):
         return block if self._scale is None else self._scale * block
 
     def margins(self, block: Vector, out: Array, poll: Poll = None) -> Array:
-        return self.columns.times(self._scaled(block), out, poll)
+        self.columns.times(self._scaled(block), out, poll)
+        if self._deflation:
+            out += self._deflation.margins(block)
+        return out
 
     def gradient(self, view: Vector, others: Array, out: Array, poll: Poll = None) -> Vector:
-        block = self._scaled(view[self.span])
-        return self._complete(
-            self.columns.sweep(block, others, self.loss.for_kernel, out, poll), view
-        )
+        block, loss = self._scaled(view[self.span]), self.loss.for_kernel
+        if not self._deflation:
+            return self._complete(self.columns.sweep(block, others, loss, out, poll), view)
+        extra = self._deflation.margins(view[self.span])
+        gradient = self._complete(self.columns.sweep(block, others + extra, loss, out, poll), view)
+        out += extra
+        slopes = self.loss.derivatives(np.add(out, others, dtype=np.float64))[0]
+        return gradient + self._deflation.gradient(slopes, view)
 
     def evaluate(self, view: Vector, margins: Vector, poll: Poll = None) -> tuple[float, Vector]:
         x = self.variables.to_user(view)[self.span]
@@ -79,7 +92,8 @@ class LinearShard(Shard):
 
     def pull_back(self, slopes: Vector, view: Vector, poll: Poll = None) -> Vector:
         """The block of Zᵀ·slopes / N, plus the penalty's gradient at `view`."""
-        return self._complete(self.columns.transpose_times(slopes, poll), view)
+        gradient = self._complete(self.columns.transpose_times(slopes, poll), view)
+        return gradient + self._deflation.gradient(slopes, view) if self._deflation else gradient
 
     def _complete(self, sums: Vector, view: Vector) -> Vector:
         sums *= 1 / self.rows

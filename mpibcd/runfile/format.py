@@ -141,7 +141,10 @@ def check_layout(file: h5py.File, measures: tuple[str, ...] = MEASURES) -> None:
     for number in range(len(_group(file, "phases"))):
         phase = _group(file, f"phases/{number}")
         _require_attribute(attributes_of(phase), "tick", int)
-        for name, shape in {"transform": (size, size), "scale": (size,)}.items():
+        if "deflation" in phase:
+            require_dataset(file, f"phases/{number}/scale", (size,))
+        shapes = {"transform": (size, size), "scale": (size,), "deflation": (size,)}
+        for name, shape in shapes.items():
             if name in phase:
                 require_dataset(file, f"phases/{number}/{name}", shape)
 
