@@ -91,7 +91,7 @@ class Pacer:
         self._last, self._mean = gradient, mean
         if last is not None and settled and self._echo > _OSCILLATING:
             echo = float(gradient @ last) / (float(last @ last) or 1.0)
-            self._echo += (min(max(echo, -1.0), 1.0) - self._echo) / 2
+            self._echo += (min(max(echo, -1.0), 1.0) - self._echo) / 3
         along /= self._softness
         momentum, limit = pace.momentum, _UNEVEN_REACH / along
         if self._echo > _OSCILLATING:
