@@ -16,7 +16,7 @@ from benchmarks.peers import PEERS, Peer
 #: A peer is stopped once a fit takes this many times as long as the fastest peer so far.
 CAP_FACTOR = 6
 LONGEST_CAP = 120.0
-#: How many peers, in order of their time at 100,000 rows, go on to 400,000.
+#: How many packages, each with its fastest solver at 100,000 rows, go on to 400,000.
 FINALISTS = 2
 #: Where the search begins, as each package's tolerance means something else.
 FIRST_RUNG = {"scikit-learn": 10, "scikit-learn-intelex": 10, "liblinear-multicore": 2, "snapml": 3}
@@ -185,11 +185,11 @@ def main() -> None:
         if name == "sparse":  # a Hessian of 1e12 entries fits nowhere
             entrants = [entrant for entrant in entrants if "cholesky" not in entrant[0]]
         if name == "dense400k" and "dense100k" in sets:
-            entrants = [
-                (peer, dtype, trial.rung)
-                for peer, (dtype, trial) in sets["dense100k"].items()
-                if peer in PEERS and isinstance(trial, Trial)
-            ][:FINALISTS]
+            best: dict[str, tuple[str, str, int]] = {}
+            for peer, (dtype, trial) in sets["dense100k"].items():
+                if peer in PEERS and isinstance(trial, Trial):
+                    best.setdefault(peer.split()[0], (peer, dtype, trial.rung))
+            entrants = list(best.values())[:FINALISTS]
         sets[name] = race(data_file(args.folder, name), entrants)
         print(f"**{TITLES[name]}**\n\n{describe(sets[name])}\n", flush=True)
     if len(sets) == len(TITLES):

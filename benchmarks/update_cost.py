@@ -19,7 +19,8 @@ from mpibcd.exchange.launch import load_mpi
 from mpibcd.exchange.mpi import MpiTeam
 from mpibcd.settings import Settings
 
-ROUNDS = 3
+#: Short rounds are noisy, so small files get more of them.
+ROUNDS, ROUNDS_IF_SMALL = 3, 11
 CASES = [
     ("dense400k", 2, "gradient"),
     ("dense400k", 2, "accelerated"),
@@ -46,9 +47,9 @@ def on_ranks(path: Path, method: str) -> None:
     """Alternate sweeps and solves, and print the figures of the middle round as JSON."""
     team, output = MpiTeam(load_mpi().COMM_WORLD), path.with_name("run.h5")
     settings = Settings(method=method, l2=L2, tol=0, max_ticks=200 if method == "gradient" else 60)
-    rounds = []
+    rounds, count = [], ROUNDS if path.stat().st_size > 1e9 else ROUNDS_IF_SMALL
     with threadpool_limits(1):
-        for _ in range(ROUNDS):
+        for _ in range(count):
             sweep = sweep_seconds(path, team)
             solve_here(Request(settings=settings, data=path, output=output, force=True), team)
             ranks = load_run(output).ranks
@@ -58,7 +59,7 @@ def on_ranks(path: Path, method: str) -> None:
             update = np.mean([np.median(np.diff(rank.seconds)) for rank in ranks])
             rounds.append([update / sweep, sweep, update, monitor / (busy + monitor)])
     if team.rank == 0:
-        print(json.dumps(sorted(rounds)[ROUNDS // 2]))
+        print(json.dumps(sorted(rounds)[count // 2]))
 
 
 def main() -> None:
