@@ -48,6 +48,8 @@ def test_the_run_loads_verifies_predicts_and_reports(tmp_path):
         ("gradient", "dense.h5", "--method gradient"),
         ("accelerated", "dense.h5", ""),
         ("diagonal", "sparse.h5", "--precondition diagonal"),
+        ("softened", "dense.h5", ""),
+        ("deflated", "words.h5", "--precondition diagonal"),
         ("lockstep", "dense.h5", "--method lockstep"),
     ],
 )
