@@ -38,9 +38,9 @@ from support import finish, mpibcd
 MOMENTS = ("starting", "solving", "writing", "solving", "writing")
 GENTLE = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 #: Stalls stretch each method's solve to a second or two.
-STALL_SECONDS = {"gradient": 0.001, "accelerated": 0.02, "lockstep": 0.1}
+STALL_SECONDS = {"gradient": 0.001, "accelerated": 0.06, "lockstep": 0.15}
 #: Ticks that each method has yet to converge by.
-UNFINISHED = {"gradient": 450, "accelerated": 40, "lockstep": 3}
+UNFINISHED = {"gradient": 450, "accelerated": 8, "lockstep": 2}
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,8 @@ def survive(fault, data, path):
     """Run one solve through `fault` and on to its end. Returns the tick it resumed from."""
     words = [data.path, "-o", path, "--resume", "--method", fault.method, "--tol", 1e-8]
     words += ["--stall-chance", 0.9, "--stall-seconds", STALL_SECONDS[fault.method]]
+    if fault.method == "accelerated":  # or it may converge at its first reading
+        words += ["--sample-every", 2]
     with solving(*words, "--checkpoint-every", 0.05, ranks=fault.ranks) as job:
         pids, safe = _strike(fault, job, path)
         ended = finish(job, code=None, timeout=60)
