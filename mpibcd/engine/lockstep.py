@@ -14,7 +14,7 @@ from mpibcd.engine.task import Task
 from mpibcd.methods.curvature import Point, evaluate, margins_at
 from mpibcd.methods.hessian import Factor, factor_hessian
 from mpibcd.methods.lbfgs import History, blend_with_state, search_margins, search_wolfe
-from mpibcd.methods.precondition import diagonal_scale, row_curvatures
+from mpibcd.methods.precondition import diagonal_scale
 from mpibcd.problems.linear import LinearShard
 from mpibcd.problems.objective import Vector
 from mpibcd.runfile.log import UpdateLog
@@ -118,7 +118,7 @@ class Lockstep:
         task, shard, began = self.task, self.shard, time.perf_counter()
         self.anchor, self.anchor_tick, self.anchor_objective = anchor.w, tick, anchor.objective
         if isinstance(shard, LinearShard) and task.precondition != "none":
-            curvatures = row_curvatures(shard, anchor.margins, anchor.objective)
+            curvatures = shard.curvatures(anchor.margins, anchor.objective)
             if task.precondition == "whiten":
                 rows, seed = task.shape.sample_rows(_HESSIAN_ROWS), task.settings.seed + tick
                 self.factor = factor_hessian(shard, self.split, curvatures, rows, seed)

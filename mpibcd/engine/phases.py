@@ -82,7 +82,7 @@ def _change_variables(task: Task, w: Vector, objective: float, tick: int) -> Vec
         return w
     # The L of `gradient` holds everywhere, so its variables come from the greatest curvature.
     anchor = w * (task.settings.method != "gradient")
-    curvatures = precondition.row_curvatures(shard, margins_at(shard, split, anchor)[1], objective)
+    curvatures = shard.curvatures(margins_at(shard, split, anchor)[1], objective)
     x = shard.variables.to_user(w)
     # Softening and deflation go with steps of the method's own choosing.
     tunes = task.settings.method == "accelerated" and task.settings.step is None

@@ -19,8 +19,6 @@ WHITENING_ROWS = 20
 #: The weight of the data's diagonal against the penalty's. Where there are more features than
 #: rows, full Jacobi scaling spoils the directions that only the penalty curves.
 _DIAGONAL_WEIGHT = 0.03
-#: A margin beyond which a correctly classified row has no curvature of its own to speak of.
-_SAFE_MARGIN = 30.0
 #: A direction is deflated if the next one has less than this share of its curvature.
 _DEFLATED_BELOW = 0.3
 
@@ -87,19 +85,6 @@ def measured(shard: LinearShard, split: Split) -> LinearShard:
                 f"{shard.dtype}: rescale them{other}"
             )
     return replace(shard, sizes=sizes)
-
-
-def row_curvatures(shard: LinearShard, margins: Vector, objective: float) -> Vector:
-    """The shard's `curvatures`, with their floor lowered for rows far on the right side.
-
-    Such a row need only keep steps from moving its margin by a large share of itself. At the full
-    floor a few very long rows would outweigh all those that are really curved.
-    """
-    curvatures = shard.curvatures(margins, objective)
-    if shard.loss.quadratic:
-        return curvatures
-    excess = np.maximum(shard.loss.targets * margins / _SAFE_MARGIN, 1.0)
-    return np.maximum(curvatures / excess**2, shard.loss.derivatives(margins)[1] / shard.rows)
 
 
 def diagonal_scale(shard: LinearShard, split: Split, curvatures: Vector) -> Vector:

@@ -12,6 +12,8 @@ from mpibcd.problems.shard import Shard
 from mpibcd.problems.variables import Variables, triangular
 
 _CURVATURE_FLOOR = 2.5e-4
+#: A margin beyond which a correctly classified row has no curvature of its own to speak of.
+_SAFE_MARGIN = 30.0
 
 
 @dataclass(frozen=True)
@@ -114,10 +116,12 @@ class LinearShard(Shard):
         """The rows' weights in a Hessian to precondition with, where f is `objective`.
 
         Saturated margins have no curvature, which would invite endless steps. The floor falls with
-        f, so that it does not hide the true curvature of nearly separable data.
+        f, so that it does not hide the true curvature of nearly separable data. It also falls for
+        rows far on the right side, or a few very long ones would outweigh those really curved.
         """
         weights = self.loss.weights
         floor = _CURVATURE_FLOOR * min(objective / weights.mean(), 1.0) * weights
+        floor /= np.maximum(self.loss.targets * margins / _SAFE_MARGIN, 1.0) ** 2
         return np.maximum(self.loss.derivatives(margins)[1], floor) / self.rows
 
     def squared_noise(self, x: Vector, span: slice, objective: float) -> float:
