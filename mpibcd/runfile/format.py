@@ -144,18 +144,32 @@ def check_layout(file: h5py.File, measures: tuple[str, ...] = MEASURES) -> None:
         for name, total in attributes_of(file[f"ranks/{rank}"]).items():
             if name in _TOTALS and not (isinstance(total, Real) and math.isfinite(total)):
                 raise InconsistentRun(f"the attribute {name!r} of /ranks/{rank} is {total!r}")
-    # With many classes, a transform applies to each alike.
     features = attributes_of(file["data"]).get("features") if "data" in file else None
     side = features + bool(file.attrs["intercept"]) if isinstance(features, int) else size
     for number in range(len(_group(file, "phases"))):
-        phase = _group(file, f"phases/{number}")
-        _require_attribute(attributes_of(phase), "tick", int)
-        if "deflation" in phase:
-            require_dataset(file, f"phases/{number}/scale", (size,))
-        shapes = {"transform": (side, side), "scale": (size,), "deflation": (size,)}
-        for name, shape in shapes.items():
-            if name in phase:
-                require_dataset(file, f"phases/{number}/{name}", shape)
+        _check_phase(file, f"phases/{number}", size, side)
+
+
+def _check_phase(file: h5py.File, name: str, size: int, side: int) -> None:
+    """x has `size` entries, and each class `side` of them."""
+    phase = _group(file, name)
+    _require_attribute(attributes_of(phase), "tick", int)
+
+    def require(part: str, *rest: int | None) -> tuple[int, ...]:
+        """A row for each entry of x, or for each feature if all classes share it."""
+        shared = getattr(phase.get(part), "shape", ())[:1] == (side,)
+        return require_dataset(file, f"{name}/{part}", (side if shared else size, *rest))
+
+    if "transform" in phase:
+        require_dataset(file, f"{name}/transform", (side, side))
+    if phase.keys() & {"scale", "deflation", "factors"}:
+        require("scale")
+    if "deflation" in phase:
+        require_dataset(file, f"{name}/deflation", (size,))
+    if phase.keys() & {"factors", "shrinks"}:
+        require_dataset(file, f"{name}/shrinks", require("factors", None)[1:])
+        if phase.keys() & {"transform", "deflation"}:
+            raise InconsistentRun(f"/{name} has factors beside a transform or a deflation")
 
 
 def read_centring(file: h5py.File) -> Centring | None:

@@ -64,13 +64,17 @@ class RankLog:
 class Phase:
     """From `tick` on, x = transform @ w, x = scale * w, or as before. Shapes: (m, m) and (m,).
 
-    With a `deflation` d, shape (m,), x = scale * (w - d * (d @ w)).
+    With `factors` V, shape (m, k), and `shrinks` s, shape (k,), w - V @ (s * (w @ V)) is what
+    is scaled. A `deflation` d, shape (m,), is also given in that form: V = d/‖d‖ and s = ‖d‖².
+    With K classes, a transform or V of m/K rows applies to each class alike.
     """
 
     tick: int
     transform: Floats | None
     scale: Floats | None
     deflation: Floats | None = None
+    factors: Floats | None = None
+    shrinks: Floats | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -182,9 +186,15 @@ def _rank_log(group: h5py.Group) -> RankLog:
 
 
 def _phase(group: h5py.Group) -> Phase:
-    names = ("transform", "scale", "deflation")
-    changes = (_array(group, name) if name in group else None for name in names)
-    return Phase(int(group.attrs["tick"]), *changes)
+    transform, scale, deflation, factors, shrinks = (
+        _array(group, each.name) if each.name in group else None for each in fields(Phase)[1:]
+    )
+    if scale is not None:  # one for each feature serves all classes
+        scale = np.repeat(scale, group.file["blocks"][-1] // len(scale))
+    if deflation is not None and deflation.any():
+        length = np.linalg.norm(deflation)
+        factors, shrinks = deflation[:, None] / length, np.array([length**2])
+    return Phase(int(group.attrs["tick"]), transform, scale, deflation, factors, shrinks)
 
 
 def _array(group: h5py.Group, name: str) -> NDArray[Any]:

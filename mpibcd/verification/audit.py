@@ -12,6 +12,7 @@ from mpibcd.settings import DEFINING
 from mpibcd.verification.centring import centred, centring_faults
 from mpibcd.verification.findings import Finding, judged
 from mpibcd.verification.quorum import carry_faults
+from mpibcd.verification.variables import Variables
 
 
 def audit(run: Run) -> list[Finding]:
@@ -88,16 +89,10 @@ def _method_faults(run: Run) -> Iterator[str]:
     if starts[:1] != [0] or starts != sorted(starts) or starts[-1] > run.ticks:
         yield f"the phases start at ticks {starts}, which do not rise from 0 to at most {run.ticks}"
     for number, phase in enumerate(run.phases):
-        change = phase.scale if phase.transform is None else phase.transform
-        if change is not None and not (
-            np.isfinite(change).all() and np.atleast_2d(change).any(axis=0).all()
-        ):
-            yield f"phase {number}'s change of variables is not invertible"
-        mixes = phase.transform is not None or phase.deflation is not None
-        if mixes and run.setting("l1"):
+        variables = Variables(phase)
+        yield from (f"phase {number}'s {fault}" for fault in variables.faults())
+        if variables.mixes and run.setting("l1"):
             yield f"phase {number}'s variables mix coordinates, which no proximal step allows"
-        if phase.deflation is not None and not np.linalg.norm(phase.deflation) < 1:
-            yield f"phase {number}'s deflation is not shorter than 1"
     if run.method == "gradient":
         if len(starts) != 1:
             yield f"a gradient run has one phase, not {len(starts)}"

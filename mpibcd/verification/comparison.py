@@ -10,8 +10,9 @@ import numpy as np
 
 from mpibcd.runfile.run import Floats, Integers, Run
 from mpibcd.verification.findings import Finding
-from mpibcd.verification.reference import Reference, Variables
+from mpibcd.verification.reference import Reference
 from mpibcd.verification.replay import Replay
+from mpibcd.verification.variables import Variables
 
 _EPSILON = float(np.finfo(np.float64).eps)
 #: How many times the spread between two roundings an honest run may differ by.
@@ -81,7 +82,7 @@ class Stretch:
         self.sizes = np.fmax.accumulate(np.fmax(_norms(self.states), np.finfo(float).tiny))
         path = np.linalg.norm(self.start) + np.cumsum(replay.moves)
 
-        self.noise = reference.epsilon * _amplification(variables)
+        self.noise = reference.epsilon * variables.amplification
         tolerance = min(max(100 * self.noise, 1e-10), _MEANINGLESS / 5)
         self.allowed = tolerance * self.sizes
         self.move_allowed = tolerance * np.fmax.accumulate(replay.moves) + 8 * _EPSILON * path
@@ -163,11 +164,3 @@ def _beyond(errors: Floats, allowed: Floats, compared: np.ndarray) -> np.ndarray
 
 def _norms(rows: Floats) -> Floats:
     return np.linalg.norm(rows, axis=1)
-
-
-def _amplification(variables: Variables) -> float:
-    """How much cancellation in the product of the data and the transform magnifies rounding."""
-    if variables.matrix is None:
-        return 1.0 if variables.d is None else 1 / float(1 - variables.d @ variables.d)
-    column_sizes = np.linalg.norm(np.linalg.inv(variables.matrix), axis=0)
-    return float(np.sqrt(np.mean(np.sum((column_sizes[:, None] * variables.matrix) ** 2, axis=0))))

@@ -15,7 +15,8 @@ from mpibcd.runfile.run import Floats, Phase
 from mpibcd.settings import Settings
 from mpibcd.verification.formulas import FORMULAS
 from mpibcd.verification.newton import descend
-from mpibcd.verification.reference import Constants, Minimum, Reference, Variables
+from mpibcd.verification.reference import Constants, Minimum, Reference
+from mpibcd.verification.variables import Variables
 
 Operator = Callable[[Floats], Floats]
 
@@ -179,8 +180,7 @@ class DataReference(Reference):
         if not self.penalty.all():
             reason = "λ = 0" if not self.penalty.any() else "the intercept is unpenalised"
             return Constants(lipschitz, source, None, f"no global μ is known, as {reason}")
-        matrix = variables.matrix
-        least = np.abs(variables.scale).min() if matrix is None else np.linalg.norm(matrix, -2)
+        least = variables.least_stretch
         how = "known: the strong convexity of the penalty λ/N"
         return Constants(lipschitz, source, float(self.penalty[0] * least**2) or None, how)
 

@@ -1,9 +1,8 @@
 """An objective as the analysis evaluates it: in float64, at many points at once."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -36,53 +35,6 @@ class Minimum:
 def soft_threshold(values: Floats, by: Floats) -> Floats:
     """The proximal map of Σⱼ by[j]·|xⱼ|."""
     return np.sign(values) * np.maximum(np.abs(values) - by, 0)
-
-
-class Variables:
-    """The map x = matrix @ w, or x = scale * (w - d * (d @ w)). Methods take points as rows.
-
-    With K classes the matrix is K times shorter than x, and applies to each class alike.
-    """
-
-    def __init__(self, phase: Phase | None = None) -> None:
-        self.matrix = None if phase is None else phase.transform
-        self.scale = 1.0 if phase is None or phase.scale is None else phase.scale
-        self.d = None if phase is None else phase.deflation
-
-    def _deflated(self, points: Floats, inverse: bool = False) -> Floats:
-        if self.d is None:
-            return points
-        factor = -1 / (1 - self.d @ self.d) if inverse else 1
-        return points - np.multiply.outer(factor * (points @ self.d), self.d)
-
-    def x(self, w: Floats) -> Floats:
-        """From the method's variables to the data's."""
-        return (
-            self._deflated(w) * self.scale if self.matrix is None else self._times(w, self.matrix.T)
-        )
-
-    def w(self, x: Floats) -> Floats:
-        """From the data's variables to the method's."""
-        if self.matrix is None:
-            return self._deflated(x / self.scale, inverse=True)
-        matrix = self.matrix
-        return self._by_class(x, lambda rows: np.linalg.solve(matrix, rows.T).T)
-
-    def gradient(self, gradient: Floats) -> Floats:
-        """From ∇f(x) to the gradient in w."""
-        if self.matrix is None:
-            return self._deflated(gradient * self.scale)
-        return self._times(gradient, self.matrix)
-
-    def _times(self, points: Floats, matrix: Floats) -> Floats:
-        return self._by_class(points, lambda rows: rows @ matrix)
-
-    def _by_class(self, points: Floats, change: Callable[[Floats], Any]) -> Floats:
-        assert self.matrix is not None
-        size = len(self.matrix)
-        table = points.reshape(-1, size, points.shape[-1] // size).swapaxes(1, 2)
-        changed = change(table.reshape(-1, size)).reshape(table.shape)
-        return changed.swapaxes(1, 2).reshape(points.shape)
 
 
 class Reference(ABC):

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpibcd.runfile.run import Floats, Integers, Run
-from mpibcd.verification.reference import Reference, Variables, soft_threshold
+from mpibcd.verification.reference import Reference, soft_threshold
+from mpibcd.verification.variables import Variables
 
 #: The most updates whose gradients are taken in one pass over the data.
 _BATCH = 32
@@ -92,8 +93,7 @@ class Replay:
             yield w.copy()
 
     def _gradients(self, views: Floats, ranks: list[int]) -> Floats:
-        mixes_blocks = self.variables.matrix is not None or self.variables.d is not None
-        blocks = None if mixes_blocks else [self.slices[rank] for rank in ranks]
+        blocks = None if self.variables.mixes else [self.slices[rank] for rank in ranks]
         return self.variables.gradient(self.reference.gradients(self.variables.x(views), blocks))
 
 

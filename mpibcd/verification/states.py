@@ -9,6 +9,7 @@ from mpibcd.verification.data_reference import DataReference
 from mpibcd.verification.findings import Finding, judged
 from mpibcd.verification.newton import Lowest, descend
 from mpibcd.verification.reference import Reference
+from mpibcd.verification.variables import Variables
 
 #: At the default tolerance, f - f* is at most this share of the whole fall.
 _DEFAULT_GAP = 1e-6
@@ -29,8 +30,8 @@ class StoredStates:
         self.value_slack, self.norm_slack = reference.rounding(x, self.values)
         if reference.offsets is not None:  # they multiply the error of the intercept's gradient
             self.norm_slack *= 1 + np.linalg.norm(reference.offsets)
-        if any(phase.deflation is not None for phase in run.phases):
-            self.norm_slack *= 10  # the most that undoing a deflation magnifies float32's rounding
+        factored = (Variables(phase) for phase in run.phases if phase.factors is not None)
+        self.norm_slack *= max((variables.amplification for variables in factored), default=1)
         # The allowance grows with ‖x‖, and must not grow until it excuses anything.
         for slack, series in ((self.value_slack, self.values), (self.norm_slack, self.norms)):
             np.minimum(slack, 1e-2 * (np.abs(series) + abs(series[0])) + slack[0], out=slack)
