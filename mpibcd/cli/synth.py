@@ -12,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="S", help="the seed (default: 0)")
     add("--test-rows", type=int, default=0, metavar="N", help="rows of a test split (default: 0)")
     add("--nonzeros", type=int, metavar="K", help="make sparse, text-like rows of K nonzeros")
+    add("--like", choices=("epsilon",), help="imitate the statistics of this real set's rows")
     add("--dtype", choices=("float32", "float64"), default="float32", help="default: float32")
     add("--force", action="store_true", help="replace the output if it exists")
     add("--quiet", action="store_true", help="print nothing but errors")

@@ -55,6 +55,40 @@ class DenseModel:
         return self._rotate(rows)
 
 
+class FactorModel:
+    """Unit rows of one strong factor, five weak ones and independent noise, as in Epsilon.
+
+    The strong factor's loadings have heavy tails, so it leaves some columns almost no noise. The
+    constants were fitted to 200 real rows. The labels are a guess, and ignore that factor.
+    """
+
+    def __init__(self, features: int, random: np.random.Generator) -> None:
+        self.entries_a_row = features
+        weak = random.normal(0, 0.36, (5, features)) * (random.random(features) < 0.15)
+        variance = 1 + np.square(weak).sum(axis=0)
+        strong = 0.83 * np.sqrt(variance) * random.standard_cauchy(features)
+        self._noise = 1 / np.sqrt(variance + 0.19 * strong**2)
+        self._loadings = np.vstack([strong, weak]) * self._noise
+        effects = random.standard_normal(features) * np.where(weak.any(axis=0), 1.0, 0.1)
+        if features > 1:  # the strong factor's terms must cancel in the margins
+            shares = strong / (1 + strong**2)
+            effects -= shares * (effects @ strong) / (shares @ strong)
+        self.truth = effects / self._noise
+
+    def draw(self, count: int, random: np.random.Generator) -> Matrix:
+        """`count` rows."""
+        factors = random.standard_normal((count, len(self._loadings)))
+        factors[:, 0] = 1.0 - random.gamma(4.0, 0.4, count)  # skewed, mean -0.6 and spread 0.8
+        rows = random.standard_normal((count, len(self._noise))) * self._noise
+        rows += factors @ self._loadings
+        rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
+        return rows
+
+
+#: What `--like` can name.
+LIKENESSES = {"epsilon": FactorModel}
+
+
 class SparseModel:
     """Unit rows of `nonzeros` positive values, in columns as unevenly used as words are."""
 
@@ -87,13 +121,21 @@ class SparseModel:
 class Synthetic:
     """A seeded distribution of labelled rows. `truth`, shape (features,), gives their log-odds."""
 
-    def __init__(self, features: int, seed: int = 0, nonzeros: int | None = None) -> None:
+    def __init__(
+        self, features: int, seed: int = 0, nonzeros: int | None = None, like: str | None = None
+    ) -> None:
         _require_count("--features", features, 1)
         _require_count("--seed", seed, 0)
         require_memory(features * BYTES_A_FEATURE, f"{features:,} features", "ask for fewer")
         self._seed = seed
-        self._model: DenseModel | SparseModel
-        if nonzeros is None:
+        self._model: DenseModel | FactorModel | SparseModel
+        if like is not None:
+            if like not in LIKENESSES:
+                raise InputError(f"--like must be {' or '.join(LIKENESSES)}, not {like!r}")
+            if nonzeros is not None:
+                raise InputError(f"--like {like} makes dense rows, so it takes no --nonzeros")
+            self._model = LIKENESSES[like](features, self._random(_MODEL))
+        elif nonzeros is None:
             self._model = DenseModel(features, self._random(_MODEL))
         else:
             _require_count("--nonzeros", nonzeros, 1)
@@ -127,11 +169,17 @@ def _require_count(flag: str, value: Any, least: int) -> None:
 
 
 def synthetic_arrays(
-    rows: int, features: int, seed: int = 0, *, nonzeros: int | None = None, dtype: Any = "float32"
+    rows: int,
+    features: int,
+    seed: int = 0,
+    *,
+    nonzeros: int | None = None,
+    like: str | None = None,
+    dtype: Any = "float32",
 ) -> tuple[Matrix, NDArray[np.float64]]:
     """The X (rows, features) and y (rows,) that `synthesize` would write."""
     _require_count("--rows", rows, 2)
-    batches = Synthetic(features, seed, nonzeros).batches(rows)
+    batches = Synthetic(features, seed, nonzeros, like).batches(rows)
     pieces, labels = zip(*((X.astype(dtype), y) for X, y in batches), strict=True)
     matrix = sparse.vstack(pieces, format="csr") if nonzeros else np.concatenate(pieces)
     return matrix, np.concatenate(labels)
@@ -145,16 +193,17 @@ def synthesize(
     *,
     test_rows: int = 0,
     nonzeros: int | None = None,
+    like: str | None = None,
     dtype: DTypeLike = "float32",
     force: bool = False,
     quiet: bool = True,
 ) -> DataInfo:
-    """Write a prepared file: Epsilon-shaped, or with `nonzeros` a row, sparse and text-like."""
+    """Write a prepared file: dense, perhaps `like` a real set, or with `nonzeros` a row, sparse."""
     _require_count("--rows", rows, 2)
     _require_count("--test-rows", test_rows, 0)
     path, precision = os.fspath(output), chosen_dtype(dtype, np.float32)
     folder = check_output(path, force, hdf5=True)
-    source = Synthetic(features, seed, nonzeros)
+    source = Synthetic(features, seed, nonzeros, like)
     row_bytes = nonzeros * (precision.itemsize + 8) if nonzeros else features * precision.itemsize
     require_space(folder, (rows + test_rows) * (row_bytes + 8))
     splits = {"/": rows, "test": test_rows} if test_rows else {"/": rows}
@@ -169,7 +218,8 @@ def synthesize(
                 positives += int((labels > 0).sum()) if split == "/" else 0
                 progress(done := done + len(labels), done / (rows + test_rows))
             fingerprints.append(writer.finish())
-        file.attrs["generator"] = json.dumps({"seed": int(seed), "nonzeros": int(nonzeros or 0)})
+        recipe = {"seed": int(seed), "nonzeros": int(nonzeros or 0)}
+        file.attrs["generator"] = json.dumps(recipe | ({"like": like} if like else {}))
         info = DataInfo(
             path=path,
             fingerprint=fingerprints[0],

@@ -19,7 +19,7 @@ SETTING_KEYS = tuple(field.name for field in fields(Settings) if field.name != "
 _UNNAMED = {f.name for f in fields(Settings) if "free" in f.metadata} - {"agents"}
 #: What a figure's horizontal axis may show: t, t/B or the time spent.
 AXES = ("ticks", "windows", "seconds")
-_SYNTH = ("rows", "features", "seed", "test_rows", "nonzeros", "dtype")
+_SYNTH = ("rows", "features", "seed", "test_rows", "nonzeros", "like", "dtype")
 _KEYS = (
     *JOB_KEYS,
     *SETTING_KEYS,

@@ -147,5 +147,6 @@ def _synth(keys: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("[synth] needs rows and features")
     for name, least in {"rows": 2, "features": 1, "seed": 0, "test_rows": 0, "nonzeros": 1}.items():
         _optional(keys, f"synth.{name}", int, least=least)
+    _optional(keys, "synth.like", str, choices=("epsilon",))
     _optional(keys, "synth.dtype", str, choices=("float32", "float64"))
     return synth
