@@ -3,12 +3,11 @@
 import importlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from mpibcd.errors import InputError
 
 if TYPE_CHECKING:
-    from mpibcd.methods.base import Method
     from mpibcd.objectives.loss import Loss
     from mpibcd.objectives.penalty import Penalty
 
@@ -42,6 +41,7 @@ class Registry(Generic[T]):
 
 #: A loss names a problem on a data file. All other problems bring their own data.
 LOSSES: "Registry[Loss]" = Registry("loss", "objectives.losses")
-#: A penalty is named after the setting that gives its strength.
+#: Each adds, in this order, what the settings ask of it.
 PENALTIES: "Registry[Penalty]" = Registry("penalty", "objectives.penalties")
-METHODS: "Registry[Method]" = Registry("method", "methods", others=("base", "theory"))
+#: Subclasses of `methods.base.Method`, which cannot be named here: it imports the settings.
+METHODS: Registry[Any] = Registry("method", "methods", others=("base", "theory"))

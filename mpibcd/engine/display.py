@@ -140,7 +140,7 @@ class Display:
         if run.get("l1"):
             lines = {name.replace("gradient norm", "residual"): lines[name] for name in lines}
             lines["step"] = f"{run['step']:.3g}; proximal steps are outside Theorem 1"
-        if not METHODS[run["method"]].plain:
+        if not METHODS[run["method"]].fixed_step:
             lines["step"] = f"chosen by {run['method']}, which is outside Theorem 1"
         if (steps := run["ticks"] - run.get("newton_from", math.inf)) > 0:
             lines["step"] += f"; Newton's method took the last {steps} of the ticks"

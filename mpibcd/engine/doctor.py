@@ -188,7 +188,7 @@ def _check_layout(
         text = f"--agents {settings.agents} does not divide the {_count(ranks, 'rank')}"
         return [Finding("FAIL", "agents", text)]
     shape, findings = planned_shape(data, settings, ranks), []
-    if not METHODS[settings.method].searches:
+    if not METHODS[settings.method].line_searches:
         whitened = whitens(settings, shape)
         model = CostModel(shape.rows, shape.size, shape.entries, shape.itemsize, whitened)
         agents = model.recommended_agents(ranks)

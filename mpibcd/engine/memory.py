@@ -45,11 +45,15 @@ def memory_per_rank(data: Description, settings: Settings, ranks: int) -> int:
     tile = dense = rows * width * shape.itemsize
     if data.sparse:
         stored = shape.entries * (shape.itemsize + 4)
-        tile = stored // ranks + 4 * rows + min(2 * stored, _BATCH_BYTES) * (not method.plain)
+        tile = stored // ranks + 4 * rows + min(2 * stored, _BATCH_BYTES) * (not method.fixed_step)
     row = (
-        _ROW_BYTES + _SAMPLING_ROW_BYTES * (not method.plain) + _SEARCH_ROW_BYTES * method.searches
+        _ROW_BYTES
+        + _SAMPLING_ROW_BYTES * (not method.fixed_step)
+        + _SEARCH_ROW_BYTES * method.line_searches
     )
-    by_rows = method.carries or (method.searches and shape.blocks < ranks == shape.depth)
+    by_rows = method.carries_late_ranks or (
+        method.line_searches and shape.blocks < ranks == shape.depth
+    )
     vectors = 8 * (_WHOLE_VECTORS * shape.size + _BLOCK_VECTORS * width * (not by_rows))
     whitened, matrices = whitens(settings, shape), 2 * shape.itemsize * shape.size**2
     if method.rewrites:

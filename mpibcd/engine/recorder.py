@@ -91,7 +91,7 @@ class RunRecorder:
         elif self.rule.converged(reading):
             reason = "converged"
         elif self.rule.crawling(reading, self._patience(tick)) or (
-            not self.task.method.plain and self.rule.stalled(reading)
+            not self.task.method.fixed_step and self.rule.stalled(reading)
         ):
             reason = "stalled"
             self.attributes["crawled"] = self.rule.crawled and self._patience(tick).fall < 1
@@ -112,14 +112,14 @@ class RunRecorder:
     def _patience(self, tick: int) -> Patience:
         task, settings = self.task, self.task.settings
         chosen = settings.step or settings.momentum is not None
-        if task.shape.rows and not (task.method.plain or chosen):  # Newton's method will go on
+        if task.shape.rows and not (task.method.fixed_step or chosen):  # Newton's method will go on
             caution = 1 if settings.tol is None else _GIVEN_TOLERANCE
             # On an outlier's tail the rate keeps falling, so it says nothing of the ticks left.
-            factor = 0 if settings.tol is None and task.linear.sizes.wild else caution
+            factor = 0 if settings.tol is None and task.linear.sizes.outliers else caution
             return Patience(caution * _PATIENT_WINDOWS * max(task.staleness, 4), factor)
         left = (task.last_tick - tick) / max(tick, 1)
         ticks = _HOPELESS_TICKS * max(task.staleness / 4, 1) if left > _HOPELESS_LEFT else math.inf
-        asks = bool(task.method.plain and task.shape.rows and settings.tol is None)
+        asks = bool(task.method.fixed_step and task.shape.rows and settings.tol is None)
         return Patience(ticks, left, _HOPELESS_FALL, asks)
 
     def log(self, segments: Sequence[Segment], ranks: Sequence[Mapping[str, float]]) -> None:

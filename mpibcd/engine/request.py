@@ -57,7 +57,7 @@ def check_request(request: Request, agents: int, ranks: int) -> None:
         )
     if agents < ranks and settings.problem not in LOSSES:
         raise InputError(f"--agents splits rows, and --problem {settings.problem} has none")
-    count = ranks if METHODS[settings.method].searches and not request.simulation else agents
+    count = ranks if METHODS[settings.method].line_searches and not request.simulation else agents
     if settings.slow_rank is not None and settings.slow_rank >= count:
         raise InputError(f"--slow-rank {settings.slow_rank} is not among ranks 0 to {count - 1}")
     injected = settings.delay_messages or settings.skip_ticks or settings.stall_chance

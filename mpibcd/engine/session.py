@@ -17,6 +17,7 @@ from mpibcd.objectives.columns import Columns
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.loss import class_weighted
 from mpibcd.objectives.objective import Objective, Vector
+from mpibcd.objectives.penalty import Penalty
 from mpibcd.objectives.shard import ObjectiveShard, Point, Shard
 from mpibcd.parallel.grid import Grid
 from mpibcd.parallel.team import Team
@@ -42,7 +43,7 @@ class Problem:
     objective: Objective | None = None
     centring: Centring | None = None
     #: What a method may leave for the next solve.
-    kept: dict[str, Any] | None = None
+    carry_over: dict[str, Any] | None = None
     #: The state at x = 0, by whether that is the user's 0. It does not depend on the penalties.
     origins: dict[bool, Point] = field(default_factory=dict)
 
@@ -82,7 +83,7 @@ class Session:
         team, held, method = self.team, self._held, METHODS[settings.method]
         options = replace(options, regression=settings.regression, multiclass=settings.multiclass)
         # Unscaled steps in centred coordinates would not be those of the paper's algorithm.
-        scaled = (settings.precondition or method.precondition) != "none" or not method.plain
+        scaled = (settings.precondition or method.precondition) != "none" or not method.fixed_step
         centre = centre if settings.intercept and scaled else False
         form, shapes = (options, settings.dtype, settings.intercept, centre is False), []
 
@@ -123,17 +124,20 @@ class Session:
         if settings.class_weight:
             weights = class_weighted(tile.targets, weights, settings.class_weights(), names, grid)
         shares = (np.arange(size) < size - settings.intercept) / rows
-        penalties = tuple(PENALTIES[name](getattr(settings, name) * shares) for name in PENALTIES)
+        penalty = Penalty(np.zeros(size))
+        for name in PENALTIES:
+            penalty = PENALTIES[name].added(penalty, settings, shares)
         with self.team.together():  # a loss may refuse targets that only one layer holds
             loss = kind(tile.targets - (centring.target if centring else 0), weights)
         owned = tile.owned and not self._keep
-        shard = LinearShard(Columns(tile.columns), loss, penalties, grid, grid.span, rows, owned)
+        shard = LinearShard(Columns(tile.columns), loss, penalty, grid, grid.span, rows, owned)
         blocks, method = tile.blocks, METHODS[settings.method]
-        if agents != len(grid.spans) and self.team.size == 1 and not method.carries:
+        if agents != len(grid.spans) and self.team.size == 1 and not method.carries_late_ranks:
             blocks = split_blocks(tile.columns, agents)
         elif agents != len(grid.spans):  # the ranks split only the rows
             blocks = tuple(size * agent // agents for agent in range(agents + 1))
-        shard = loss.shard(shard, len(names))
+        loss.classes = len(names) if settings.multiclass else 1
+        shard = shard.with_classes(loss.classes)
         blocks = tuple(offset * shard.classes for offset in blocks)
         return Problem(
             shard, shard.grid, blocks, np.zeros(shard.size), tile.info, centring=centring

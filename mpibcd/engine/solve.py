@@ -140,7 +140,9 @@ def _solve(request: Request, session: Session, stack: ExitStack) -> Outcome:
             loop = importlib.import_module(f"mpibcd.engine.loops.{task.method.loop}")
             task.began += time.perf_counter() - began  # importing is start-up, not solving
             ranks = loop.run(task, recorder)
-            if not task.method.plain:  # Algorithm 1 is checked in its loop, as it may have to go on
+            if (
+                not task.method.fixed_step
+            ):  # Algorithm 1 is checked in its loop, as it may have to go on
                 finish(task, recorder)
 
     usage = team.gather(
@@ -212,7 +214,7 @@ def _task(request: Request, problem: Problem, checkpoint: Checkpoint | None) -> 
         shard=shard.measured(),
         shape=shape,
         precondition=precondition,
-        kept=problem.kept,
+        carry_over=problem.carry_over,
         start=checkpoint.x if checkpoint else start,
         centring=centring,
         checkpoint=checkpoint,

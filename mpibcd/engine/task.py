@@ -10,11 +10,10 @@ import numpy as np
 
 from mpibcd.engine.schedules import Simulation
 from mpibcd.engine.stopping import Reading
-from mpibcd.methods.base import Setup
+from mpibcd.methods.base import Method, Setup
 from mpibcd.methods.blocks.method import BlockMethod
 from mpibcd.objectives.centring import Centring
 from mpibcd.objectives.objective import Vector
-from mpibcd.objectives.penalty import residual
 from mpibcd.registry import METHODS
 from mpibcd.runfile.checkpoint import Checkpoint
 from mpibcd.runfile.log import Times
@@ -42,9 +41,9 @@ class Task(Setup):
     began: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
-        self.method = METHODS[self.settings.method](self)
+        self.method: Method = METHODS[self.settings.method](self)
         #: B as used.
-        self.staleness = self.settings.staleness if self.method.stale else 1
+        self.staleness = self.settings.staleness if self.method.uses_staleness else 1
 
     @property
     def block_method(self) -> BlockMethod:
@@ -68,13 +67,13 @@ class Task(Setup):
         if blocks and self.centring:
             x, gradient, blocks = self.grid.join(x), self.grid.join(gradient), False
         span = shard.span if blocks else slice(None)
-        thresholds = None if shard.thresholds is None else shard.thresholds[span]
-        shortest = residual(x, gradient, thresholds)
+        penalty = shard.penalty[span]
+        shortest = penalty.residual(x, gradient)
         squares = [float(shortest @ shortest), shard.squared_noise(x, span, objective)]
-        squares.append(0.0 if thresholds is None else np.square(gradient - shortest).sum())
+        squares.append(0.0 if penalty.smooth else np.square(gradient - shortest).sum())
         norm, noise, cancelled = np.sqrt(self.grid.add(*squares) if blocks else squares).tolist()
         if self.centring:
-            shortest = residual(x, self.centring.user_gradient(gradient), thresholds)
+            shortest = penalty.residual(x, self.centring.user_gradient(gradient))
             norm, centred = float(np.linalg.norm(shortest)), norm
         return Reading(tick, objective, norm, decrement, noise, centred, cancelled)
 

@@ -2,16 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import Any, ClassVar, cast
 
 from mpibcd.errors import InputError
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.shard import Shard
 from mpibcd.parallel.grid import Grid
 from mpibcd.precondition.shape import Shape
-
-if TYPE_CHECKING:
-    from mpibcd.settings import Settings
+from mpibcd.settings import Settings
 
 #: The datasets of a checkpoint's `/state` and their shapes, where None is any length.
 Shapes = dict[str, tuple[int | None, ...]]
@@ -25,7 +23,7 @@ class Setup:
     only the rows.
     """
 
-    settings: "Settings"
+    settings: Settings
     grid: Grid
     blocks: tuple[int, ...]
     #: Replaced whenever the variables change.
@@ -34,7 +32,7 @@ class Setup:
     #: `whiten`, `diagonal` or `none`.
     precondition: str
     #: What a method may leave for the next solve of the same session, if there is to be one.
-    kept: dict[str, Any] | None
+    carry_over: dict[str, Any] | None
 
     @property
     def agents(self) -> int:
@@ -54,15 +52,15 @@ class Method:
     #: The module of `engine.loops` that runs it.
     loop: str
     #: Whether it uses stale values, and so `--staleness`.
-    stale = True
+    uses_staleness = True
     #: Its `--staleness`, if none is given.
     staleness = 4
     #: Whether it carries late ranks forward.
-    carries = False
+    carries_late_ranks = False
     #: Whether it searches for its steps, and so has no phases.
-    searches = False
+    line_searches = False
     #: Whether it is Algorithm 1 at a fixed step, to which the paper's results apply.
-    plain = False
+    fixed_step = False
     #: Whether it takes `--momentum`.
     momentum = False
     #: Whether whitening rewrites its columns.
@@ -74,13 +72,13 @@ class Method:
         self.setup = setup
 
     @classmethod
-    def check(cls, settings: "Settings") -> None:
+    def check(cls, settings: Settings) -> None:
         """Refuse, by name, what the method does not support. No data has been read yet."""
         if settings.momentum is not None and not cls.momentum:
             raise InputError(f"--momentum belongs to --method accelerated, not {cls.name}")
 
     @classmethod
-    def blocks(cls, settings: "Settings", shape: Shape) -> int:
+    def blocks(cls, settings: Settings, shape: Shape) -> int:
         """How many column blocks the ranks are to hold, of data that is about to be loaded."""
         return settings.agents or shape.ranks
 

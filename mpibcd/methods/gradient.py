@@ -24,7 +24,7 @@ def _unbounded(settings: Settings) -> bool:
 class Gradient(BlockMethod):
     """One step γ throughout."""
 
-    name, plain, precondition = "gradient", True, "none"
+    name, fixed_step, precondition = "gradient", True, "none"
 
     @classmethod
     def check(cls, settings: Settings) -> None:
@@ -46,7 +46,7 @@ class Gradient(BlockMethod):
         sizes = (setup.agents, settings.staleness)
         step = settings.step or _STEP_FRACTION * theory.descent_bound(lipschitz, *sizes)
         coverage = theory.coverage(step, lipschitz, mu if shard.finite_minimisers else None, *sizes)
-        coverage = coverage if shard.thresholds is None else "neither"  # both need a smooth f
+        coverage = coverage if shard.penalty.smooth else "neither"  # both need a smooth f
         source = "known" if shard.lipschitz else "estimated"
         facts = {"step": step, "lipschitz": lipschitz, "lipschitz_source": source}
         return Pace(step), {**facts, "coverage": coverage, **({"pl_constant": mu} if mu else {})}

@@ -30,7 +30,7 @@ def rows_pay(shape: Shape) -> bool:
 class Lockstep(Method):
     """Chooses the split, and with it the loop. The maths is in `methods.quasi_newton`."""
 
-    name, stale, searches = "lockstep", False, True
+    name, uses_staleness, line_searches = "lockstep", False, True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

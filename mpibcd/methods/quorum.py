@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from mpibcd.errors import InputError
 from mpibcd.methods.lockstep import Lockstep
 from mpibcd.precondition.shape import Shape
-from mpibcd.registry import LOSSES, METHODS, PENALTIES
+from mpibcd.registry import LOSSES, METHODS
 
 if TYPE_CHECKING:
     from mpibcd.settings import Settings
@@ -18,7 +18,7 @@ _LEAST_RANKS = 3
 class Quorum(Lockstep):
     """See `methods.quasi_newton.ledger` for how a late rank is carried forward."""
 
-    name, stale, carries = "quorum", True, True
+    name, uses_staleness, carries_late_ranks = "quorum", True, True
     #: A rank that is k times slower contributes points that are up to 2k ticks old.
     staleness = 12
 
@@ -30,9 +30,8 @@ class Quorum(Lockstep):
                 f"--method quorum splits the rows of data, and --problem {settings.problem} has "
                 "none: use --method lockstep or accelerated"
             )
-        for name in PENALTIES:
-            if getattr(settings, name) and not PENALTIES[name].curvature:
-                raise InputError(f"--method quorum cannot take --{name}: use --method lockstep")
+        if settings.l1:
+            raise InputError("--method quorum cannot take --l1: use --method lockstep")
         if settings.agents:
             raise InputError(
                 "--method quorum gives each rank its own rows and takes no --agents: leave that "

@@ -55,6 +55,9 @@ class Columns:
     rows, so a result depends on the number of threads and on nothing else.
     """
 
+    #: The margins of a row.
+    classes = 1
+
     def __init__(self, matrix: Any) -> None:
         self.sparse = not isinstance(matrix, np.ndarray)
         self.rows, self.width = matrix.shape
@@ -74,6 +77,11 @@ class Columns:
         size = self.dtype.itemsize
         self._chunk = max(_CHUNK_BYTES * self.rows // (size * self.entries + 1), 256)
         self._workspaces: dict[np.dtype, _Workspace] = {}
+
+    @property
+    def single(self) -> "Columns":
+        """The same columns with one margin a row."""
+        return self
 
     def like(self, matrix: Any) -> "Columns":
         """Columns of the same kind on another `matrix`."""

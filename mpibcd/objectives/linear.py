@@ -1,37 +1,24 @@
-"""Objectives (1/N)·loss(Z·x) + penalties(x), of which a rank has a tile of Z."""
+"""Objectives (1/N)·loss(Z·x) + penalty(x), of which a rank has a tile of Z.
+
+With K classes x is features × classes, row by row, and every vector is K times as long. A transform
+stays m × m and applies to each class alike.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from mpibcd.errors import InputError
 from mpibcd.objectives.columns import Array, Columns, Poll
 from mpibcd.objectives.deflation import Deflation
 from mpibcd.objectives.loss import Loss
+from mpibcd.objectives.measures import Sizes, measure
+from mpibcd.objectives.multi_columns import MultiColumns
 from mpibcd.objectives.objective import Vector
-from mpibcd.objectives.penalty import Penalty, thresholds_of
+from mpibcd.objectives.penalty import Penalty
 from mpibcd.objectives.shard import Operator, Point, Shard
 from mpibcd.objectives.variables import Variables, triangular
 from mpibcd.parallel.grid import Grid
-
-#: Data is wild if a row's squared length, or a column's mean square, is this many times the median.
-_WILD = 1e6
-_SMALL_ENTRIES = 4_000_000
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """Of the user's data: the squared lengths of this rank's rows, the m entries of the loss
-    Hessian's diagonal at x = 0, and the mean weight of a row."""
-
-    rows: Vector
-    diagonal: Vector
-    weight: float = 1.0
-    #: Whether a few cells or rows outweigh all the others, as a code for a missing value does.
-    wild: bool = False
-    #: Whether there is so little data that a pass over it costs next to nothing.
-    small: bool = False
 
 
 @dataclass
@@ -44,7 +31,7 @@ class LinearShard(Shard):
 
     columns: Columns
     loss: Loss
-    penalties: tuple[Penalty, ...]
+    penalty: Penalty = field()
     grid: Grid
     span: slice
     total_rows: int = field()
@@ -55,34 +42,30 @@ class LinearShard(Shard):
     #: Z·(scale·deflation), if the variables have a deflation.
     image: Array | None = None
     #: Set by `measured`.
-    sizes: Sizes = field(default_factory=lambda: Sizes(np.zeros(0), np.zeros(0)))
-    least: float = 0.0
+    sizes: Sizes = field(default_factory=Sizes)
     #: The columns of Z itself, unless whitening may overwrite them.
     source: Columns | None = None
 
     def __post_init__(self) -> None:
-        #: The penalties' curvature along each of the user's coordinates.
-        self.penalty: Vector = np.sum([p.curvature * p.strengths for p in self.penalties], axis=0)
-        self.thresholds = thresholds_of(self.penalties)
+        self.ridge, self.least = self.penalty.ridge, self.sizes.least
+        self.classes = classes = self.columns.classes
         self.quadratic = self.loss.quadratic
-        self.size, self.rows = len(self.penalty), self.columns.rows
+        self.size, self.rows = len(self.ridge), self.columns.rows
         self.dtype, self.work = self.columns.dtype, self.columns.entries
         scale, direction = self.variables.scale, self.variables.deflation
         self.needs_view = self.variables.transform is not None or direction is not None
         self._deflation = None
         if scale is not None and direction is not None and self.image is not None:
-            self._deflation = Deflation(direction, self.image, self.penalty * scale**2, self.span)
+            self._deflation = Deflation(direction, self.image, self.ridge * scale**2, self.span)
         self._scale = None if scale is None else scale[self.span]
-        if self.thresholds is not None:
-            self.block_thresholds = self.variables.thresholds(self.thresholds)[self.span]
-        self._ridge = self.penalty[self.span] * (1.0 if scale is None else scale[self.span] ** 2)
+        own = self.penalty[self.span]
+        self.block_penalty = own if scale is None else own.scaled(scale[self.span])
         transform = self.variables.transform
         # The penalty's gradient needs no more precision than the loss's.
         self._transform = None if transform is None else transform.astype(self.dtype, copy=False)
         #: Those of its rows whose loss this rank adds to the objective.
-        self.own_rows = slice(
-            self.span.start * self.rows // self.size, self.span.stop * self.rows // self.size
-        )
+        first, last = (at * self.rows // self.size for at in (self.span.start, self.span.stop))
+        self.own_rows = slice(first - first % classes, last - last % classes)
 
     def _scaled(self, block: Vector, transposed: bool = False) -> Vector:
         if self.inner is not None:
@@ -112,7 +95,7 @@ class LinearShard(Shard):
             self.loss.total(margins, self.own_rows),
         )
         value, gradient = self._complete(sums, view, poll, slopes, total)
-        return value + sum(penalty.value(x, self.span) for penalty in self.penalties), gradient
+        return value + self.penalty[self.span].value(x), gradient
 
     def pull_back(self, slopes: Vector, view: Vector, poll: Poll = None) -> Vector:
         """The block of Zᵀ·slopes / N, plus the penalty's gradient at `view`."""
@@ -132,65 +115,54 @@ class LinearShard(Shard):
             gradient = self._deflation.completed(gradient, along / self.total_rows, view)
         transform = self._transform
         if transform is None:
-            gradient += self._ridge * view[self.span]
+            gradient += self.block_penalty.ridge * view[self.span]
         else:
-            pull = self.penalty * triangular("trmv", transform, view)
+            pull = self.ridge * triangular("trmv", transform, view)
             start, stop = self.span.start // self.classes, self.span.stop // self.classes
             by_class = pull.reshape(-1, self.classes)[:stop].astype(transform.dtype)
             gradient += (transform[:stop, start:stop].T @ by_class).ravel()
         return total / self.total_rows, gradient
 
-    def single(self) -> "LinearShard":
-        """The tile with one margin a row, whose columns a transform is built on and applied to."""
-        return self
+    def with_classes(self, classes: int) -> "LinearShard":
+        """The same tile with so many margins a row. With one, preconditioners are built on it."""
+        before, scale = self.classes, self.variables.scale
+        if classes == before:
+            return self
 
-    def widened(self, single: "LinearShard") -> "LinearShard":
-        """The reverse of `single`."""
-        return single
+        def repeated(vector: Vector) -> Vector:
+            return np.repeat(vector[::before], classes)
+
+        def viewed(columns: Columns) -> Columns:
+            return columns.single if classes == 1 else MultiColumns(columns.matrix, classes)
+
+        return replace(
+            self,
+            columns=viewed(self.columns),
+            source=self.source and viewed(self.source),
+            penalty=self.penalty.mapped(repeated),
+            grid=self.grid.with_offsets([at // before * classes for at in self.grid.offsets]),
+            span=slice(self.span.start // before * classes, self.span.stop // before * classes),
+            variables=replace(self.variables, scale=None if scale is None else repeated(scale)),
+            sizes=replace(self.sizes, diagonal=repeated(self.sizes.diagonal)),
+        )
 
     def compile(self) -> None:
-        columns, loss = Columns(self.columns.matrix[:1]), self.loss.for_kernel
+        columns, loss = self.columns.like(self.columns.matrix[:1]), self.loss.for_kernel
         margins = np.zeros(columns.rows, self.dtype)
         columns.sweep(np.zeros(columns.width), margins, loss, margins.copy())
         columns.times(np.zeros(columns.width), exact=True)
-        columns.squares(self.loss.derivatives(np.zeros(columns.rows), slice(1))[1])
+        columns.squares(np.ones(columns.single.rows))
+        self.loss.total(np.zeros(0), slice(0))
 
     def measured(self) -> "LinearShard":
-        """The shard with its `sizes`. Refuses data whose products would overflow."""
         if self.sizes.diagonal.size:
             return self
-        weights, grid = self.loss.weights, self.grid
-        lengths, diagonal = self.squares(self.curvatures(np.zeros(self.rows), 0.0))
-        share = (grid.agent == 0) / self.total_rows
-        weight, least = grid.total(share * weights.sum(), share * self.loss.least_total())
-        largest = np.max(
-            [np.abs(each).max(initial=0) for each in (diagonal, weights, self.loss.targets)]
-        )
-        with grid.team.together():
-            if not largest < 1e-6 * float(np.finfo(self.dtype).max):
-                other = " or use --dtype float64" if self.dtype == np.float32 else ""
-                raise InputError(
-                    f"the features, weights or targets are so large that their products overflow "
-                    f"{self.dtype}: rescale them{other}"
-                )
-        wild, entries = grid.total(self._wild(lengths, diagonal / weight), self.work)
-        sizes = Sizes(lengths, diagonal, weight, wild > 0, entries <= _SMALL_ENTRIES)
-        # Whitening rounds the data, and the check of a result needs wild data as it was.
-        owned = self.owned and not (sizes.wild or sizes.small or self.columns.sparse)
-        source = None if owned else self.columns
-        return replace(self, sizes=sizes, least=least, owned=owned, source=source)
-
-    def _wild(self, lengths: Vector, diagonal: Vector) -> bool:
-        lengths = lengths[lengths > 0]
-        some = np.sort(lengths[:: len(lengths) // 999 + 1])  # np.median takes 30 ms to import
-        if len(lengths) and lengths.max() > _WILD * some[len(some) // 2]:
-            return True
-        if self.columns.sparse or not self.columns.rows:
-            return False
-        cells = np.abs(self.columns.matrix[:: self.rows // self.classes // 31 + 1])
-        typical = np.partition(cells, len(cells) // 2, axis=0)[len(cells) // 2].astype(np.float64)
-        squares = diagonal[self.span][:: max(len(diagonal[self.span]) // len(typical), 1)]
-        return bool(((typical > 0) & (squares > _WILD * typical**2)).any())
+        at_zero = self.shared(self.curvatures(np.zeros(self.rows), 0.0))
+        squares = *self.squares(at_zero), at_zero
+        sizes = measure(self.columns, self.loss, self.grid, self.total_rows, squares)
+        # Whitening rounds the data, and the verdict needs outliers as they were.
+        owned = self.owned and not (sizes.outliers or sizes.small or self.columns.sparse)
+        return replace(self, sizes=sizes, owned=owned, source=None if owned else self.columns)
 
     def untransformed(self) -> "LinearShard":
         """The shard on the columns of Z if it still has them, or else on those of Z·`applied`."""
@@ -199,10 +171,22 @@ class LinearShard(Shard):
         plain: Any = {"applied": None, "inner": None, "image": None, "owned": False}
         return replace(self, columns=self.source, variables=Variables(), **plain)
 
+    def shared(self, curvatures: Vector) -> Vector:
+        """One number a row: the mean of its classes' `curvatures`."""
+        if curvatures.size == self.columns.single.rows:
+            return curvatures
+        table = curvatures.reshape(-1, self.classes)
+        alike = (table == table[:, :1]).all()  # a mean would round, and hide that nothing moved
+        return np.array(table[:, 0] if alike else table.mean(axis=1))
+
     def squares(self, curvatures: Vector) -> tuple[Vector, Vector]:
-        """Collective: squared row lengths, and the loss Hessian's diagonal at `curvatures`."""
+        """Collective: squared row lengths, and the loss Hessian's diagonal at `curvatures`.
+
+        The classes share one diagonal, as a scaling that they share keeps their sum at 0.
+        """
+        curvatures = self.shared(curvatures)
         if self.sizes.diagonal.size and self.applied is None:
-            same = np.array_equal(curvatures, self.curvatures(np.zeros(self.rows), 0.0))
+            same = np.array_equal(curvatures, self.sizes.curvatures)
             if not self.grid.total(not same)[0]:
                 return self.sizes.rows, self.sizes.diagonal
         lengths, diagonal = self.columns.squares(curvatures)
@@ -214,17 +198,19 @@ class LinearShard(Shard):
         return replace(self, columns=columns, span=span, owned=False)
 
     def hessian(self, at: Point, anywhere: bool, margins_of: Operator) -> Operator:
+        loss = self.loss
         if anywhere:
-            curvatures = self.loss.greatest_curvature * self.loss.weights
-        else:
-            curvatures = self.curvatures(at.margins, 0.0) * self.total_rows
-        return lambda vector: self.pull_back(curvatures * margins_of(vector), vector)
+            greatest = np.repeat(loss.greatest_curvature * loss.weights, self.classes)
+            return lambda vector: self.pull_back(greatest * margins_of(vector), vector)
+        curvatures = loss.derivatives(at.margins)[1]
+        if self.classes == 1:
+            curvatures = loss.floored_curvatures(at.margins, 0.0)
+        return lambda v: self.pull_back(loss.slope_change(curvatures, margins_of(v)), v)
 
     def curvatures(self, margins: Vector, objective: float) -> Vector:
-        """The rows' weights in a Hessian to precondition with, where f is `objective`."""
-        weights = self.loss.weights
-        floor = weights * self.loss.curvature_floor(margins, objective / self.sizes.weight)
-        return np.maximum(self.loss.derivatives(margins)[1], floor) / self.total_rows
+        """The margins' weights in a Hessian to precondition with, where f is `objective`."""
+        mean_loss = objective / self.sizes.weight
+        return self.loss.floored_curvatures(margins, mean_loss) / self.total_rows
 
     def squared_noise(self, x: Vector, span: slice, objective: float) -> float:
         diagonal = self.sizes.diagonal
@@ -235,7 +221,7 @@ class LinearShard(Shard):
     def pl_constant(self) -> float | None:
         """From the penalty alone."""
         transform, scale = self.variables.transform, self.variables.scale
-        least = float(self.penalty.min())
+        least = float(self.ridge.min())
         if transform is not None and least:
             least *= float(np.linalg.svd(transform, compute_uv=False)[-1]) ** 2
         elif scale is not None:

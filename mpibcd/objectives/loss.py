@@ -5,7 +5,7 @@ import inspect
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from mpibcd.objectives.kernels import CURVATURES, SLOPES, TOTAL, loss_over_rows
 from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.simd import OVER_ROWS
 from mpibcd.parallel.grid import Grid
-
-if TYPE_CHECKING:
-    from mpibcd.objectives.linear import LinearShard
 
 ALL = slice(None)
 _terms: Any = None  # stands for the `terms` of the loss that is being compiled
@@ -34,7 +31,7 @@ class Loss:
     #: Whether the second derivative is the same everywhere.
     quadratic = False
     #: Whether a row's loss can fall for ever as its margin grows, so that f may have no minimum.
-    recedes = False
+    may_lack_minimum = False
     #: Whether it depends only on margin - target, so that an intercept absorbs a target's offset.
     shifts = False
     #: Whether it flattens as the logistic loss does: see `methods.blocks.softening`.
@@ -45,16 +42,14 @@ class Loss:
     counts = False
     #: The greatest second derivative, or infinity.
     greatest_curvature: ClassVar[float]
+    #: The margins of a row.
+    classes = 1
 
     def __init__(self, targets: Vector, weights: Vector | None) -> None:
         self.targets = np.array(targets, np.float64)
         self.weights = np.ones(len(targets)) if weights is None else np.array(weights, np.float64)
         varied = self.weights[: 0 if weights is None else None]
         self.for_kernel = (_compiled(type(self).terms).address, self.targets, varied)
-
-    def shard(self, single: "LinearShard", classes: int) -> "LinearShard":
-        """The shard to solve on, given that with one margin a row."""
-        return single
 
     @staticmethod
     def terms(margin: float, target: float) -> tuple[float, float, float]:
@@ -70,6 +65,11 @@ class Loss:
         """The least curvature that a row of weight 1 counts with in a preconditioner."""
         return 0.0
 
+    def floored_curvatures(self, margins: Vector, mean_loss: float) -> Vector:
+        """The weighted second derivative along each margin, as a preconditioner counts it."""
+        floor = self.weights * self.curvature_floor(margins, mean_loss)
+        return np.maximum(self.derivatives(margins)[1], floor)
+
     def mean_curvature(self, mean_loss: float) -> float:
         """A bound on the rows' mean curvature, as a share of that at margin 0."""
         return 1.0
@@ -78,7 +78,7 @@ class Loss:
         """The `total` if every row had its best margin."""
         return 0.0
 
-    def bent(self, curvatures: Vector, shift: Vector) -> Vector:
+    def slope_change(self, curvatures: Vector, shift: Vector) -> Vector:
         """How the slopes change as the margins move by `shift`, given their `curvatures`."""
         return curvatures * shift
 

@@ -27,8 +27,12 @@ class MultiColumns(Columns):
 
     def __init__(self, matrix: Any, classes: int) -> None:
         super().__init__(matrix)
-        self.single, self.classes = Columns(self.matrix), classes
+        self._single, self.classes = Columns(self.matrix), classes
         self.rows, self.width = self.rows * classes, self.width * classes
+
+    @property
+    def single(self) -> Columns:
+        return self._single
 
     def like(self, matrix: Any) -> "MultiColumns":
         return MultiColumns(matrix, self.classes)

@@ -10,6 +10,7 @@ import numpy as np
 from mpibcd.errors import InputError
 from mpibcd.objectives.columns import Array, Poll
 from mpibcd.objectives.objective import Objective, Vector
+from mpibcd.objectives.penalty import Penalty
 from mpibcd.objectives.variables import Variables
 
 #: A linear or affine map from a whole vector.
@@ -45,10 +46,10 @@ class Shard(ABC):
     variables = Variables()
     #: Roughly how many numbers an update reads.
     work = 0
-    #: For each of the user's coordinates, the gradient that moves it off 0, if there are kinks.
-    thresholds: Vector | None = None
-    #: Those of the block `span`, in the variables that a method steps in.
-    block_thresholds: Vector | None = None
+    #: On the user's coordinates.
+    penalty: Penalty
+    #: On the block `span`, in the variables that a method steps in, if those are only scaled.
+    block_penalty: Penalty
     #: Whether the Hessian is the same everywhere.
     quadratic = False
     #: A lower bound on f, from which its fall is measured.
@@ -100,6 +101,8 @@ class ObjectiveShard(Shard):
 
     def __init__(self, objective: Objective, span: slice) -> None:
         self.objective, self.span, self.size = objective, span, objective.size
+        self.penalty = Penalty(np.zeros(self.size))
+        self.block_penalty = self.penalty[span]
         self.work = 100_000  # unknown: assume a millisecond or less
         self.lipschitz = getattr(objective, "lipschitz", None)
         self.finite_minimisers = getattr(objective, "finite_minimisers", True)

@@ -48,11 +48,6 @@ class Variables:
         gradient = self._inflated(gradient)
         return gradient if self.scale is None else gradient / self.scale
 
-    def thresholds(self, thresholds: Vector) -> Vector:
-        """Those of kinks in w, given those in x. Only a scale keeps the kinks on the axes."""
-        assert self.transform is None and self.deflation is None
-        return thresholds if self.scale is None else thresholds * self.scale
-
     def _inflated(self, vector: Vector) -> Vector:
         """(I - d·dᵀ)⁻¹·vector."""
         d = self.deflation

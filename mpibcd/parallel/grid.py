@@ -1,6 +1,7 @@
 """How a team's ranks hold the data: by blocks of columns, and within a block by layers of rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from itertools import pairwise
 from typing import Any
 
@@ -27,6 +28,13 @@ class Grid:
         self.across = self._part(len(self.spans), self.layer, self.agent)
         #: The ranks that hold the same block.
         self.down = self._part(self.depth, self.agent, self.layer)
+
+    def with_offsets(self, offsets: Sequence[int]) -> "Grid":
+        """The same ranks, holding blocks of other lengths. Not collective."""
+        grid = copy(self)
+        grid.offsets, grid.spans = tuple(offsets), [slice(*pair) for pair in pairwise(offsets)]
+        grid.span = grid.spans[grid.agent]
+        return grid
 
     def _part(self, size: int, colour: int, key: int) -> Team:
         if size == self.team.size:

@@ -5,7 +5,7 @@ classes, along which only the penalty curves, and the rest, for which each class
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,7 +20,7 @@ _FACTOR_BYTES = 256 << 20
 _LEAST_CURVATURE = 1e-10
 
 
-class Solver(Protocol):
+class Factored(Protocol):
     """A factored matrix."""
 
     def solve(self, vector: Vector) -> Vector:
@@ -31,7 +31,7 @@ class Solver(Protocol):
 class ClassFactors:
     """`factors` for each class, and for each feature the inverse curvature of the `mean`."""
 
-    factors: list[Solver]
+    factors: list[Factored]
     mean: Vector
 
     def solve(self, vector: Vector) -> Vector:
@@ -49,25 +49,39 @@ def _affordable(shard: Any, entries: float) -> bool:
 
 
 def factor_classes(
-    shard: Any, curvatures: Array, count: int, factor: Callable[[LinearShard, Vector, int], Solver]
+    shard: Any,
+    curvatures: Array,
+    count: int,
+    factor: Callable[[LinearShard, Vector, int], Factored],
 ) -> ClassFactors:
-    """The `factor` of each class of a `MultiShard`, for `curvatures` of shape (rows, K).
+    """The `factor` of each class for the `curvatures` of its margins.
 
     A shared factor samples `count` rows. A class's own takes half, as few rows curve in it.
     """
-    single, grid, classes = shard.single(), shard.grid, shard.classes
+    single, grid, classes = shard.with_classes(1), shard.grid, shard.classes
     # At x = 0 this makes the factors exact for a move whose mean is 0.
     gain, curvatures = classes / (classes - 1), curvatures.reshape(-1, classes)
     unlike, entries = grid.total((curvatures != curvatures[:, :1]).any(), shard.work)
+
+    def knowing(own: Vector, diagonal: Vector) -> LinearShard:
+        """`single`, which needs no pass for the `diagonal` at these row curvatures."""
+        known = replace(single.sizes, diagonal=diagonal, curvatures=own)
+        return single if shard.applied is not None else replace(single, sizes=known)
+
     if unlike and _affordable(shard, entries):
         curvatures = gain * curvatures
-        pairs = zip(shard.by_class(curvatures), np.ascontiguousarray(curvatures.T), strict=True)
-        factors = [factor(*pair, count // 2) for pair in pairs]
+        diagonals = grid.join(grid.over_rows(shard.columns.class_squares(curvatures)))
+        pairs = zip(
+            np.ascontiguousarray(curvatures.T), diagonals.reshape(-1, classes).T, strict=True
+        )
+        factors = [factor(knowing(own, diagonal), own, count // 2) for own, diagonal in pairs]
     else:
-        lengths, diagonal = shard.squares(curvatures)
-        single.known = lengths, gain * diagonal[::classes]
-        factors = [factor(single, gain * curvatures.mean(axis=1), count)] * classes
+        own, diagonal = (
+            gain * shard.shared(curvatures.ravel()),
+            gain * shard.squares(curvatures.ravel())[1],
+        )
+        factors = [factor(knowing(own, diagonal[::classes]), own, count)] * classes
     # Whitened columns come only from a method that keeps the mean at 0.
-    penalty = single.penalty * (shard.applied is None)
+    penalty = single.ridge * (shard.applied is None)
     curvature = np.where(penalty > 0, penalty + _LEAST_CURVATURE * single.sizes.diagonal, np.inf)
     return ClassFactors(factors, 1 / curvature)

@@ -19,7 +19,7 @@ _DEFLATED_BELOW = 0.3
 
 def diagonal_scale(shard: LinearShard, grid: Grid, curvatures: Vector) -> Vector:
     """A scaling that evens out the diagonal of the Hessian with these row `curvatures`."""
-    diagonal = _DIAGONAL_WEIGHT * shard.squares(curvatures)[1] + shard.penalty
+    diagonal = _DIAGONAL_WEIGHT * shard.squares(curvatures)[1] + shard.ridge
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 

@@ -110,7 +110,7 @@ def factor_hessian(
     # Without this floor, repeated whitening would blow the rounding errors of dependent columns
     # up into features, and the solver would fit them.
     floor = 0.0 if transform is None else 1e-7 if shard.dtype == np.float32 else 1e-14
-    penalty = shard.penalty + floor * shard.sizes.diagonal
+    penalty = shard.ridge + floor * shard.sizes.diagonal
     root = None if transform is None else np.sqrt(penalty)[:, None] * transform
     penalty = penalty if root is None else np.einsum("ij,ij->j", root, root)
     scale = 1 / np.sqrt(np.where(diagonal + penalty > 0, diagonal + penalty, 1.0))
@@ -134,7 +134,7 @@ def _diagonal(
 
     It has missed one whose curvature, since x = 0, seems to have fallen far more than the rows'.
     """
-    at_zero = shard.curvatures(np.zeros(shard.rows), 0.0)
+    at_zero = shard.sizes.curvatures
     now, first, moved = grid.total(curvatures.sum(), at_zero.sum(), (curvatures != at_zero).any())
     if moved and first:
         seen = grid.join(grid.over_rows(sampled_diagonal(shard.columns, rows, weights)))

@@ -76,7 +76,7 @@ def _described(run: Run) -> dict[str, Any]:
         "data": data_name(run) or None,
         "method": run.method,
         "n" if processes(run) is None else "ranks": processes(run) or len(run.ranks),
-        "staleness": run.staleness if METHODS[run.method].stale else None,
+        "staleness": run.staleness if METHODS[run.method].uses_staleness else None,
         **settings,
         **{f"problem {name}": value for name, value in options.items()},
         "engine": run.attributes.get("engine"),

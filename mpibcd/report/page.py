@@ -147,7 +147,7 @@ def _details(run: Run, tag: str) -> list[Picture]:
     from mpibcd.report import figures
 
     allowed = f"B = {run.staleness} allows {run.staleness - 1}."
-    if METHODS[run.method].carries:
+    if METHODS[run.method].carries_late_ranks:
         caption = (
             "Which point each rank contributed at each tick. Age 0 is the newest, an older one was "
             f"carried forward, and blank is none yet. {allowed}"

@@ -89,7 +89,9 @@ class Checkpoint:
         """Refuse, naming every difference, a solve that would not continue the same run."""
         given = given_settings(self.attributes)
         pairs = [("the simulator's schedule", self.attributes.get("schedule"), schedule)]
-        name = "the number of ranks" + " (or --agents)" * (not METHODS[settings.method].searches)
+        name = "the number of ranks" + " (or --agents)" * (
+            not METHODS[settings.method].line_searches
+        )
         pairs.append((name, str(self.attributes["ranks"]), str(ranks)))
         for setting in fields(settings):
             now = json.loads(json.dumps(getattr(settings, setting.name), default=str))

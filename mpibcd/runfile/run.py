@@ -124,7 +124,7 @@ class Run:
     @property
     def plain(self) -> bool:
         """Whether the run claims to be Algorithm 1 exactly, which Theorem 1 is about."""
-        return self.method in METHODS and METHODS[self.method].plain
+        return self.method in METHODS and METHODS[self.method].fixed_step
 
     @property
     def defining(self) -> dict[str, Any]:

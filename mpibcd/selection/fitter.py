@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from mpibcd.engine.solve import Outcome, Request, solve
 from mpibcd.methods.proximal.newton import last_margins
 from mpibcd.model.fitted import choices
 from mpibcd.objectives.columns import Array
-from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
 from mpibcd.parallel.team import Team
 from mpibcd.precondition.curvature import evaluate, margins_at
@@ -34,7 +33,7 @@ class _RowSession(Session):
         self.fitting = True
         #: Whether a fit is one of many, which share what they learn of the Hessian.
         self.sharing = True
-        self.kept: dict[str, Any] = {}
+        self.carry_over: dict[str, Any] = {}
         self._known: dict[bytes, Problem] = {}
 
     @property
@@ -55,15 +54,15 @@ class _RowSession(Session):
         problem = super().data_problem(*arguments, **more)
         if any(known.grid is not problem.grid for known in self._known.values()):
             self._known.clear()  # the data was loaded anew, to be split otherwise
-            self.kept.clear()
+            self.carry_over.clear()
         if not self.fitting:
             return problem
         key = b"" if self.rows is None else np.packbits(self.rows).tobytes()
         known: Any = self._known.get(key) or replace(problem, shard=problem.shard.measured())
         if len(self._known) < _REMEMBERED:
             self._known[key] = known
-        shard = replace(known.shard, penalties=cast(LinearShard, problem.shard).penalties)
-        return replace(known, shard=shard, kept=self.kept if self.sharing else None)
+        shard = replace(known.shard, penalty=problem.shard.penalty)
+        return replace(known, shard=shard, carry_over=self.carry_over if self.sharing else None)
 
 
 class Fitter:
@@ -131,7 +130,7 @@ class Fitter:
         shard: Any = problem.shard
         grid, loss = problem.grid, shard.loss
         x = problem.centring.inward(x) if problem.centring else x
-        margins = last_margins(self._session.kept, x)
+        margins = last_margins(self._session.carry_over, x)
         if grid.total(margins is None)[0] or margins is None:
             margins = margins_at(shard, grid, x)[1]
         errors = math.nan

@@ -118,5 +118,5 @@ class LinearEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.non_deterministic = self.method in METHODS and METHODS[self.method].stale
+        tags.non_deterministic = self.method in METHODS and METHODS[self.method].uses_staleness
         return tags

@@ -24,7 +24,7 @@ def audit(run: Run) -> list[Finding]:
     whole = f"{updates} updates by {len(run.ranks)} ranks over {run.ticks} ticks fit together"
     if run.stop_reason in RESUMABLE:
         whole += f", and the run is unfinished ({run.stop_reason})"
-    carries = run.method in METHODS and METHODS[run.method].carries
+    carries = run.method in METHODS and METHODS[run.method].carries_late_ranks
     return [
         judged("file", next(_file_faults(run), None), whole),
         judged(
@@ -78,8 +78,8 @@ def _file_faults(run: Run) -> Iterator[str]:
 
 
 def _method_faults(run: Run) -> Iterator[str]:
-    if run.method in METHODS and METHODS[run.method].searches:
-        if run.staleness != 1 and not METHODS[run.method].stale:
+    if run.method in METHODS and METHODS[run.method].line_searches:
+        if run.staleness != 1 and not METHODS[run.method].uses_staleness:
             yield f"{run.method} has staleness 1, not {run.staleness}"
         yield from _synchronous_faults(run, 0)
         return

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from mpibcd.objectives.columns import Columns
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.losses.least_squares import LeastSquares
-from mpibcd.objectives.penalties.l2 import L2
+from mpibcd.objectives.penalty import Penalty
 from mpibcd.parallel.grid import Grid
 from mpibcd.parallel.launch import load_mpi
 from mpibcd.parallel.mpi import MpiTeam
@@ -29,7 +29,7 @@ def test_margins_are_those_of_the_changed_matrix(monkeypatch, rows, layout, defe
     change = np.asfortranarray(np.triu(random.normal(size=(size, size))) + 4 * np.eye(size))
     own, loss = Z[:, span].copy(), LeastSquares(np.zeros(rows), None)
     grid = Grid(team, tuple(offsets))
-    shard = LinearShard(Columns(layout(own)), loss, (L2(np.ones(size)),), grid, span, rows, False)
+    shard = LinearShard(Columns(layout(own)), loss, Penalty(np.ones(size)), grid, span, rows, False)
 
     shard = transformed(shard, grid, change, defer)
     team.close()

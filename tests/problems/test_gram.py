@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from mpibcd.objectives.columns import Columns
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.losses.logistic import Logistic
-from mpibcd.objectives.penalties.l2 import L2
+from mpibcd.objectives.penalty import Penalty
 from mpibcd.parallel.grid import Grid
 from mpibcd.parallel.team import Team
 from mpibcd.precondition import gram as module
@@ -95,7 +95,7 @@ def test_a_hessian_rereads_the_data_only_for_a_feature_that_its_sample_missed(mo
     Z[:, 5] *= 0.01 * (np.arange(4000) == 7) if rare else 1
     grid = Grid(Team(), (0, 6))
     shard = LinearShard(
-        Columns(Z), Logistic(y, None), (L2(np.zeros(6)),), grid, grid.span, 4000, False
+        Columns(Z), Logistic(y, None), Penalty(np.zeros(6)), grid, grid.span, 4000, False
     )
     shard, sweeps = shard.measured(), []
     squares = shard.columns.squares

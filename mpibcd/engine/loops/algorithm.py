@@ -74,7 +74,7 @@ class Rank:
         """xᵢ(t + 1) = xᵢ(t) - γ·gradient. `parcel` holds the margins of xᵢ(t)."""
         pace = self.fitter.paced(self.sampler.order.pace, gradient, parcel.margins, others)
         old = self.block
-        self.block = old.updated(gradient, pace, self.shard.block_thresholds)
+        self.block = old.updated(gradient, pace, self.shard.block_penalty)
         if self.sampler.wants(tick):
             self.sampler.offer(self.clock.next, old, parcel.margins)
         if self.eager:

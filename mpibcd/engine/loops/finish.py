@@ -17,6 +17,7 @@ from mpibcd.engine.task import Task
 from mpibcd.methods.newton.descent import Descent
 from mpibcd.methods.newton.exact import ExactProblem, State
 from mpibcd.objectives.objective import Vector
+from mpibcd.objectives.penalties.l1 import thresholds_of
 from mpibcd.runfile.format import RESUMABLE
 from mpibcd.runfile.log import UpdateLog
 
@@ -91,7 +92,7 @@ class _Finish:
         task, stop, sizes = self.task, self.stop, self.task.linear.sizes
         reason, default = stop.reason, self.tol is None
         # A step that the user chose is the user's to mend.
-        gave_up = reason == "diverged" and not task.method.plain and task.settings.step is None
+        gave_up = reason == "diverged" and not task.method.fixed_step and task.settings.step is None
         if not stop.reading.finite or (reason == "diverged" and not (gave_up and default)):
             return True
         if reason in RESUMABLE and self.problem.intercepts:  # the time belongs to the checkpoint
@@ -105,11 +106,15 @@ class _Finish:
             return self._end(
                 reason, math.inf, "every count is 0, so the intercept has no best value"
             )
-        if reason == "converged" and not default and task.kept is not None:
+        if reason == "converged" and not default and task.carry_over is not None:
             return True  # a check would only warn, which the last fit of a path does for all
-        tame = reason == "converged" and not (sizes.small or sizes.wild)
+        tame = reason == "converged" and not (sizes.small or sizes.outliers)
         # Under L1 a minimum exists, and a synchronous step's estimate of the gap is Newton's own.
-        if tame and task.linear.thresholds is not None and not (default and task.method.stale):
+        if (
+            tame
+            and thresholds_of(task.linear) is not None
+            and not (default and task.method.uses_staleness)
+        ):
             return self._end(reason, self._first_bound())
         if tame and self.problem.convexity:
             bound = self._first_bound()
@@ -117,7 +122,7 @@ class _Finish:
                 return self._end(reason, bound, self._doubt(stop.reading.decrement / 2, self.fall))
             if bound <= _SOUND_BOUND[task.precondition] * self.fall:
                 return self._end(reason, bound)
-        judging = not default and (reason == "converged" or task.method.plain)
+        judging = not default and (reason == "converged" or task.method.fixed_step)
         return self._judge() if judging else self._complete()
 
     def _first_bound(self) -> float:
@@ -156,8 +161,8 @@ class _Finish:
 
     def _complete(self) -> bool:
         """Find the minimum, and take the run there unless it is there already."""
-        task, problem, plain = self.task, self.problem, self.task.method.plain
-        tie = not plain and task.linear.classes == 1 and task.linear.thresholds is None
+        task, problem, plain = self.task, self.problem, self.task.method.fixed_step
+        tie = not plain and task.linear.classes == 1 and thresholds_of(task.linear) is None
         share = _ALLOWED_GAP[task.shape.itemsize] if self.tol is None else 0.0
         descent = Descent(problem, self.x, share, tie)
         here, moving = self._here(descent), False

@@ -51,7 +51,7 @@ def run(task: Task, recorder: RunRecorder | None) -> list[dict[str, float]]:
         if order.action == "continue":
             order = run_phase(task, tick, at, state, order, steering)
         action, phase = order.action, phase + 1
-        if action == "stop" and method.plain and not finish(task, recorder):
+        if action == "stop" and method.fixed_step and not finish(task, recorder):
             action = "go on"
         if action != "stop":
             good = team.broadcast(steering.good if steering else None)

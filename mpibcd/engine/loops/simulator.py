@@ -64,7 +64,7 @@ class _Agent:
 
     def update(self, tick: int, gradient: Vector, pace: Pace, oldest: int) -> None:
         """Step, and forget the values that held only before tick `oldest`."""
-        self.block = self.block.updated(gradient, pace, self.shard.block_thresholds)
+        self.block = self.block.updated(gradient, pace, self.shard.block_penalty)
         self.since.append(tick + 1)
         self.values.append(self.block.value)
         stale = max(bisect_right(self.since, oldest) - 1, 0)

@@ -12,7 +12,6 @@ from mpibcd.engine.stopping import Reading
 from mpibcd.methods.blocks.safeguard import Safeguard
 from mpibcd.methods.blocks.update import Block, Pace, at_rest
 from mpibcd.objectives.objective import Vector
-from mpibcd.objectives.penalty import residual
 from mpibcd.precondition.refresh import refresh_pays
 from mpibcd.precondition.shape import WHITENING_ROWS
 from mpibcd.runfile.log import Segment
@@ -134,9 +133,9 @@ class Steering:
 
     def _slopes(self, sample: Sample) -> Vector:
         """The gradient of the whole of f, or at a kink its shortest subgradient."""
-        shard = self.task.shard
-        kinks = None if shard.thresholds is None else shard.variables.thresholds(shard.thresholds)
-        return residual(sample.state.value, sample.gradient, kinks)
+        penalty, scale = self.task.shard.penalty, self.task.shard.variables.scale
+        penalty = penalty if penalty.smooth or scale is None else penalty.scaled(scale)
+        return penalty.residual(sample.state.value, sample.gradient)
 
     def _gauge(self, sample: Sample) -> None:
         """Set the window in ticks from the slowest rank's rate and the staleness seen."""

@@ -65,13 +65,15 @@ class BlockMethod(Method, ABC):
             return w
         shard, grid = setup.linear, setup.grid
         # A fixed step rests on an L that holds everywhere, so its variables come from x = 0.
-        curvatures = shard.curvatures(margins_at(shard, grid, w * (not self.plain))[1], objective)
+        curvatures = shard.curvatures(
+            margins_at(shard, grid, w * (not self.fixed_step))[1], objective
+        )
         x = shard.variables.to_user(w)
         # Softening and deflation go with steps of the method's own choosing.
-        tunes = not self.plain and settings.step is None
+        tunes = not self.fixed_step and settings.step is None
         if setup.precondition == "whiten":
             rows = setup.shape.sample_rows(WHITENING_ROWS)
-            single, shared = shard.single(), curvatures.reshape(-1, shard.classes).mean(axis=1)
+            single, shared = shard.with_classes(1), shard.shared(curvatures)
             change = whitener(single, single.grid, shared, rows, settings.seed + tick)
             softens = tunes and shard.loss.softens and not w.any()
             self.softness = soften(shard, grid, change) if softens else None
@@ -79,7 +81,7 @@ class BlockMethod(Method, ABC):
         else:
             self._enter(Variables(scale=diagonal_scale(shard, grid, curvatures)))
             # Each of several classes would need a direction of its own.
-            if tunes and shard.thresholds is None and shard.classes == 1:
+            if tunes and shard.penalty.smooth and shard.classes == 1:
                 shard = setup.linear
                 setup.shard, self.curvature = deflated(shard, grid, curvatures, settings.seed)
         return grid.team.broadcast(setup.shard.variables.from_user(x))
@@ -95,8 +97,8 @@ class BlockMethod(Method, ABC):
         if variables.transform is not None:
             # The simulator's agents share one process's columns, which must be wholly whitened.
             defer = setup.shape.defers() and setup.grid.offsets == setup.blocks
-            single = setup.linear.single()
+            single = setup.linear.with_classes(1)
             single = transformed(single, single.grid, variables.transform, defer)
-            setup.shard = setup.linear.widened(single)
+            setup.shard = single.with_classes(setup.shard.classes)
         elif variables.scale is not None:
             setup.shard = rescaled(setup.linear, setup.grid, variables)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpibcd.objectives.objective import Vector
-from mpibcd.objectives.penalty import shrunk
+from mpibcd.objectives.penalty import Penalty
 
 
 @dataclass(frozen=True)
@@ -24,14 +24,14 @@ class Block:
     value: Vector
     velocity: Vector
 
-    def updated(self, gradient: Vector, pace: Pace, thresholds: Vector | None = None) -> "Block":
-        """The block after one update with `gradient`, which is proximal under `thresholds`."""
+    def updated(self, gradient: Vector, pace: Pace, penalty: Penalty) -> "Block":
+        """The block after one update with `gradient`, proximal if `penalty` has corners."""
         velocity = -pace.step * gradient
         if pace.momentum:
             velocity += pace.momentum * self.velocity
-        if thresholds is None:
+        if penalty.smooth:
             return Block(self.value + velocity, velocity)
-        value = shrunk(self.value + velocity, pace.step * thresholds)
+        value = penalty.prox(self.value + velocity, pace.step)
         return Block(value, value - self.value)
 
     def part(self, span: slice) -> "Block":

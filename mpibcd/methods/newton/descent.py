@@ -14,6 +14,7 @@ from mpibcd.methods.newton.exact import ExactProblem, State
 from mpibcd.methods.newton.search import search_along
 from mpibcd.objectives.columns import Array
 from mpibcd.objectives.objective import Vector
+from mpibcd.objectives.penalties.l1 import thresholds_of
 
 _MOST_PRODUCTS = 300
 #: The relative error of f in float64.
@@ -69,7 +70,7 @@ class Descent:
     def unbounded(self) -> bool:
         """Whether there is no penalty, and f falls for ever as the coefficients grow."""
         problem, shard = self.problem, self.problem.shard
-        if problem.convexity or shard.thresholds is not None or not shard.loss.recedes:
+        if problem.convexity or thresholds_of(shard) is not None or not shard.loss.may_lack_minimum:
             return False
         return self._drift > _RUNAWAY or not problem.mean(shard.loss.unseparated(self.at.margins))
 
@@ -85,7 +86,7 @@ class Descent:
         problem, at, self._steps = self.problem, self.at, self._steps + 1
         direction, solved = self._direction(halted)
         signs = np.sign(np.where(at.x != 0, at.x, -at.residual))
-        if (kinks := problem.shard.thresholds) is not None:
+        if (kinks := thresholds_of(problem.shard)) is not None:
             direction[(kinks > 0) & (at.x == 0) & (direction * signs < 0)] = 0
         shift = problem.margins(direction)
         kink = 0.0 if kinks is None else problem.dot(kinks * signs, direction)
@@ -111,13 +112,13 @@ class Descent:
     def _direction(self, halted: Callable[[], bool]) -> tuple[Vector, bool]:
         """Newton's step on the coordinates that no kink holds at 0, and whether it is accurate."""
         problem, at = self.problem, self.at
-        inverse, kinks = problem.preconditioner(at, self._steps), problem.shard.thresholds
+        inverse, kinks = problem.preconditioner(at, self._steps), thresholds_of(problem.shard)
         free = 1.0 if kinks is None else (kinks == 0) | (at.x != 0) | (at.residual != 0)
         direction, left = np.zeros_like(at.x), -at.residual
         search = free * self.tied(inverse(left))
         first = size = problem.dot(left, search)
         for _ in range(_MOST_PRODUCTS):
-            bent = problem.shard.loss.bent(at.curvatures, problem.margins(search))
+            bent = problem.shard.loss.slope_change(at.curvatures, problem.margins(search))
             image = free * problem.pull_back(bent, search)
             if not (size > 0 and (curvature := problem.dot(search, image)) > 0):
                 return direction if direction.any() else search, size == 0
@@ -141,7 +142,7 @@ class Descent:
         problem, at = self.problem, self.at
         for halvings in range(40):
             x = at.x + distance / 2**halvings * direction
-            x[(np.asarray(problem.shard.thresholds) > 0) & (x * signs < 0)] = 0
+            x[(np.asarray(thresholds_of(problem.shard)) > 0) & (x * signs < 0)] = 0
             if problem.value(x, problem.margins(x)) <= at.objective:
                 return x
         return at.x

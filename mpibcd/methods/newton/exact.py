@@ -9,7 +9,7 @@ from mpibcd.methods.newton.search import search_along
 from mpibcd.objectives.columns import Array
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
-from mpibcd.objectives.penalty import residual
+from mpibcd.objectives.penalties.l1 import residual, thresholds_of
 from mpibcd.objectives.shard import Operator
 from mpibcd.objectives.variables import triangular
 from mpibcd.precondition.diagonal import diagonal_scale
@@ -50,7 +50,7 @@ class ExactProblem:
         applied = self.shard.applied
         self._applied = None if applied is None else np.asfortranarray(applied, np.float64)
         #: λ/N: f is so strongly convex in the coefficients, where the intercept is the best.
-        self.convexity = float(shard.penalty[: shard.size - intercepts].min(initial=math.inf))
+        self.convexity = float(shard.ridge[: shard.size - intercepts].min(initial=math.inf))
 
     def dot(self, left: Vector, right: Vector) -> float:
         """left·right."""
@@ -72,19 +72,19 @@ class ExactProblem:
         shard, grid = self.shard, self.grid
         sums = grid.over_rows(shard.columns.transpose_times(slopes, grid.team.show_life, True))
         whole = self._through("trsv", grid.join(sums) / shard.total_rows, transposed=True)
-        return self._agreed(whole) + shard.penalty * x
+        return self._agreed(whole) + shard.ridge * x
 
     def value(self, x: Vector, margins: Vector) -> float:
         """f."""
         shard, span = self.shard, self.shard.span
-        (penalty,) = self.grid.add(sum(each.value(x[span], span) for each in shard.penalties))
+        (penalty,) = self.grid.add(shard.penalty[span].value(x[span]))
         return self.mean(shard.loss.total(margins)) + penalty
 
     def state(self, x: Vector, margins: Vector) -> State:
         """Everything about `x`, whose `margins` these are."""
         slopes, curvatures = self.shard.loss.derivatives(margins)
         gradient = self.pull_back(slopes, x)
-        shortest = residual(x, gradient, self.shard.thresholds)
+        shortest = residual(x, gradient, thresholds_of(self.shard))
         tilt = np.abs(gradient[len(x) - self.intercepts :]).sum()
         level = bool(tilt <= _LEVEL * self.mean(np.abs(slopes).sum()))
         return State(x, margins, curvatures, self.value(x, margins), gradient, shortest, level)
@@ -121,7 +121,7 @@ class ExactProblem:
 
         Where two columns share a huge cell, even float64 loses their difference from the Hessian.
         """
-        if not self.shard.sizes.wild:
+        if not self.shard.sizes.outliers:
             return True
         slopes = self.shard.loss.derivatives(at.margins)[0]
         terms = np.sqrt(self.shard.squares(slopes**2 / self.shard.total_rows)[1])
@@ -146,8 +146,8 @@ class ExactProblem:
             totals = self._by_class(weights)
             means = self._by_class(weights * margins) / np.where(totals > 0, totals, 1.0)
             margins = (margins.reshape(-1, self.intercepts) - means).ravel()
-        bent = self.mean(float(shard.loss.bent(at.curvatures, margins) @ margins))
-        return min((bent + self.dot(at.x, shard.penalty * at.x)) / 2, at.objective - shard.least)
+        bent = self.mean(float(shard.loss.slope_change(at.curvatures, margins) @ margins))
+        return min((bent + self.dot(at.x, shard.ridge * at.x)) / 2, at.objective - shard.least)
 
     def preconditioner(self, at: State, seed: int) -> Operator:
         """Roughly the inverse of the Hessian, with no floor on a row's curvature."""

@@ -29,7 +29,7 @@ def search_along(
 
     `shift` holds the direction's margins, and `kink` the slope of penalties that are not smooth.
     """
-    rows, pull, grid = shard.own_rows, shard.penalty * direction, shard.grid
+    rows, pull, grid = shard.own_rows, shard.ridge * direction, shard.grid
     ridge = np.array([pull @ x + kink, pull @ direction]) * (grid.team.rank == 0)
     start, moved = margins[rows], shift[rows]
 
@@ -37,7 +37,7 @@ def search_along(
         slopes, curvatures = shard.loss.derivatives(start + distance * moved, rows)
         slope = slopes @ moved / shard.total_rows + ridge[0] + distance * ridge[1]
         return grid.total(
-            slope, shard.loss.bent(curvatures, moved) @ moved / shard.total_rows + ridge[1]
+            slope, shard.loss.slope_change(curvatures, moved) @ moved / shard.total_rows + ridge[1]
         )
 
     first = derivatives(0.0)[0]

@@ -6,7 +6,7 @@ from scipy.linalg import lapack
 from mpibcd.methods.proximal.kernels import descend
 from mpibcd.objectives.columns import Array
 from mpibcd.objectives.objective import Vector
-from mpibcd.objectives.penalty import residual
+from mpibcd.objectives.penalties.l1 import residual
 
 #: The model is minimised until its residual has shrunk to this share, or for this many rounds.
 _ACCURACY, _ROUNDS = 0.03, 20

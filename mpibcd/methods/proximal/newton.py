@@ -20,7 +20,7 @@ from mpibcd.methods.proximal.working import SMALL, WorkingSet, choose, longest_h
 from mpibcd.methods.quasi_newton.iteration import Iteration, Measure, Sweeping
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
-from mpibcd.objectives.penalty import residual
+from mpibcd.objectives.penalties.l1 import residual, thresholds_of
 from mpibcd.settings import Settings
 
 #: Rows a coordinate in a Hessian's sample: for one solve, and for one that many solves will share.
@@ -85,7 +85,7 @@ class ProximalNewton(Iteration):
         self._model: Model | None = None
         self._lost, self._samples = 0.0, 0
         self._proposal: Vector | None = None
-        kept = {} if setup.kept is None else setup.kept
+        kept = {} if setup.carry_over is None else setup.carry_over
         self._legacy: _Legacy = kept.setdefault(__name__, _Legacy())
 
     @staticmethod
@@ -105,9 +105,9 @@ class ProximalNewton(Iteration):
     @staticmethod
     def suits(setup: Setup) -> bool:
         """Whether the objective has a kink, or many solves can share one Hessian matrix."""
-        if setup.shard.thresholds is not None:
+        if thresholds_of(setup.shard) is not None:
             return True
-        shared = setup.kept is not None and setup.precondition == "whiten"
+        shared = setup.carry_over is not None and setup.precondition == "whiten"
         return (
             shared and len(setup.grid.spans) == 1 and setup.shard.size <= longest_head(setup.linear)
         )
@@ -164,7 +164,7 @@ class ProximalNewton(Iteration):
         return distance, at.x - before.x
 
     def _can_move(self) -> bool:
-        shortest = residual(self._at.x, self._at.gradient, self._shard.thresholds)
+        shortest = residual(self._at.x, self._at.gradient, thresholds_of(self._shard))
         return self._agreed(0 < float(shortest @ shortest) < math.inf)
 
     def _agreed(self, decision: bool) -> bool:
@@ -184,7 +184,7 @@ class ProximalNewton(Iteration):
         return _Point(x, margins, self._objective(shard, x, margins), gradient)
 
     def _objective(self, shard: LinearShard, x: Vector, margins: Vector) -> float:
-        penalty = sum(each.value(x, shard.span) for each in shard.penalties)
+        penalty = shard.penalty.value(x)
         total = shard.loss.total(margins) / shard.total_rows
         return shard.grid.total(total + (0.0 if self._team.rank else penalty))[0]
 
@@ -196,15 +196,17 @@ class ProximalNewton(Iteration):
     @staticmethod
     def _length(shard: LinearShard, at: _Point, where: Any) -> float:
         """The norm of the residual's entries `where`, whatever the columns' scales."""
-        thresholds = None if shard.thresholds is None else shard.thresholds[where]
+        thresholds = None if thresholds_of(shard) is None else thresholds_of(shard)[where]
         shortest = residual(at.x[where], at.gradient[where], thresholds)
-        scale = shard.sizes.diagonal[where] + shard.penalty[where]
+        scale = shard.sizes.diagonal[where] + shard.ridge[where]
         return math.sqrt(shortest**2 @ (1 / (scale + 1e-300)))
 
     def _residuals(self) -> tuple[float, float]:
         """The present point's, inside the working set and outside it."""
         shard, at, moving = self._shard, self._at, self._working.coordinates
-        outside = np.abs(at.gradient) > (0 if shard.thresholds is None else shard.thresholds)
+        outside = np.abs(at.gradient) > (
+            0 if thresholds_of(shard) is None else thresholds_of(shard)
+        )
         outside[moving] = False
         return self._length(shard, at, moving), self._length(shard, at, np.flatnonzero(outside))
 
@@ -224,8 +226,8 @@ class ProximalNewton(Iteration):
 
     def _shared(self) -> bool:
         """Whether the next solve will have the same working set, and can use this one's Hessian."""
-        fixed = self._shard.thresholds is None or self._shard.size <= SMALL
-        return self.setup.kept is not None and fixed and self._shard.size <= self._longest
+        fixed = thresholds_of(self._shard) is None or self._shard.size <= SMALL
+        return self.setup.carry_over is not None and fixed and self._shard.size <= self._longest
 
     def _propose(self, at: _Point) -> Vector:
         """The model's minimiser, in the coordinates of the working set's shard."""
@@ -233,10 +235,10 @@ class ProximalNewton(Iteration):
         self._update_hessian(at)
         assert self._hessian
         if self._team.rank == 0 and self._model is None:
-            self._model = self._new_model(self._hessian, shard.penalty[moving])
+            self._model = self._new_model(self._hessian, shard.ridge[moving])
         point = np.zeros(len(moving))
         if self._model:
-            thresholds = point if shard.thresholds is None else shard.thresholds[moving]
+            thresholds = point if thresholds_of(shard) is None else thresholds_of(shard)[moving]
             point = self._model.minimiser(at.x[moving], at.gradient[moving], thresholds)
         proposal = at.x.copy()
         proposal[working.moving] = self._team.sum(point)
@@ -274,7 +276,7 @@ class ProximalNewton(Iteration):
 
     def _predicted(self, at: _Point, x: Vector, gradient: Vector | None = None) -> float:
         """The change of f from `at` to `x`, if the smooth part kept this gradient on the way."""
-        thresholds = self._working.shard.thresholds
+        thresholds = thresholds_of(self._working.shard)
         kinks = 0.0 if thresholds is None else thresholds @ (np.abs(x) - np.abs(at.x))
         return float((at.gradient if gradient is None else gradient) @ (x - at.x) + kinks)
 

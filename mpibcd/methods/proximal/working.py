@@ -9,6 +9,7 @@ from mpibcd.methods.proximal.kernels import keep_columns
 from mpibcd.objectives.columns import Array, Columns
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
+from mpibcd.objectives.penalties.l1 import thresholds_of
 
 #: Up to this many coordinates all may move. It is also the size of the first working set.
 SMALL = 1024
@@ -51,7 +52,7 @@ def longest_head(shard: LinearShard) -> int:
 
 def choose(shard: LinearShard, x: Vector, gradient: Vector, longest: int) -> WorkingSet:
     """Collective: the nonzero coordinates, and those that gain most from leaving 0."""
-    thresholds, diagonal = shard.thresholds, shard.sizes.diagonal
+    thresholds, diagonal = thresholds_of(shard), shard.sizes.diagonal
     chosen = np.arange(shard.size)
     if thresholds is not None and shard.size > SMALL:
         chosen = np.flatnonzero((x != 0) | (np.abs(gradient) >= _NEAR * thresholds))
@@ -71,7 +72,7 @@ def choose(shard: LinearShard, x: Vector, gradient: Vector, longest: int) -> Wor
     part = replace(
         shard,
         columns=shard.columns.like(_taken(shard.columns, features)),
-        penalties=tuple(type(penalty)(penalty.strengths[kept]) for penalty in shard.penalties),
+        penalty=shard.penalty[kept],
         span=slice(0, len(kept)),
         sizes=replace(shard.sizes, diagonal=diagonal[kept]),
     )

@@ -62,13 +62,13 @@ class Descent:
     def state_at(self, visit: Visit) -> tuple[float, Vector]:
         """f and ∇f at a point that everyone has evaluated."""
         x = visit.order.x
-        return visit.value + self._penalty(x), visit.gradient + self.shard.penalty * x
+        return visit.value + self._penalty(x), visit.gradient + self.shard.ridge * x
 
     def heading(self) -> tuple[Vector, Vector]:
         """∇f at the base as far as it is known, and the direction from there."""
         key = (self.ledger, self.ledger.version, self.precondition, self.history.version)
         if not self._heading or self._heading[0] != key:
-            gradient = self.ledger.gradient() + self.shard.penalty * self.base.order.x
+            gradient = self.ledger.gradient() + self.shard.ridge * self.base.order.x
             self._heading = key, gradient, self.history.direction(gradient, self.precondition)
         return self._heading[1:]
 
@@ -139,7 +139,7 @@ class Descent:
                 break
             self._ask(x, here.tick + 1, everyone=False)
             secant = self.ledger.secant()
-            change = secant.change + self.shard.penalty * move
+            change = secant.change + self.shard.ridge * move
             curve = float(change @ move)
             bend = self._bend(secant, move, slope, curve)
             remains = 1 + curve / slope
@@ -192,4 +192,4 @@ class Descent:
         self._accepted = self.base.order.serial
 
     def _penalty(self, x: Vector) -> float:
-        return float(self.shard.penalty * x @ x) / 2
+        return float(self.shard.ridge * x @ x) / 2

@@ -24,10 +24,13 @@ def blend_with_state(
     f is far flatter along x than a Hessian taken at 0 says, and the margins of x are known, so this
     reads no data. It is (1, 0) where there is no such plane, or the step would reverse `direction`.
     """
-    rows, x, penalty = shard.own_rows, at.w[shard.span], shard.penalty[shard.span]
+    rows, x, penalty = shard.own_rows, at.w[shard.span], shard.ridge[shard.span]
     curvatures = shard.loss.derivatives(at.margins[rows], rows)[1]
     moved, margins, pull = shift[rows], at.margins[rows], penalty * direction
-    bent, along = shard.loss.bent(curvatures, moved), shard.loss.bent(curvatures, margins)
+    bent, along = (
+        shard.loss.slope_change(curvatures, moved),
+        shard.loss.slope_change(curvatures, margins),
+    )
     of_rows = np.array([bent @ moved, bent @ margins, along @ margins, 0, 0])
     of_block = pull @ direction, pull @ x, penalty * x @ x, at.gradient @ direction, at.gradient @ x
     sums = of_rows / shard.total_rows + np.array(of_block) * (grid.layer == 0)
@@ -46,7 +49,7 @@ def search_margins(
 
     `direction` is a block, and `shift` is Z·direction, so no trial reads the data.
     """
-    rows, pull = shard.own_rows, shard.penalty[shard.span] * direction * (grid.layer == 0)
+    rows, pull = shard.own_rows, shard.ridge[shard.span] * direction * (grid.layer == 0)
     ridge_slope, ridge_curvature = pull @ at.w[shard.span], pull @ direction
     margins, (first_slope,) = at.margins, grid.add(at.gradient @ direction)
     own = shift[rows] / shard.total_rows
@@ -55,7 +58,7 @@ def search_margins(
         slopes, curvatures = shard.loss.derivatives(margins[rows] + distance * shift[rows], rows)
         slope, curvature = grid.total(
             slopes @ own + ridge_slope + distance * ridge_curvature,
-            shard.loss.bent(curvatures, shift[rows]) @ own + ridge_curvature,
+            shard.loss.slope_change(curvatures, shift[rows]) @ own + ridge_curvature,
         )
         if slope == 0:
             return distance

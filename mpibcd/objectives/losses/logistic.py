@@ -19,7 +19,7 @@ class Logistic(Loss):
     """log(1 + exp(-target · margin))."""
 
     name, target, greatest_curvature, softens = "logistic", "sign", 0.25, True
-    recedes = True
+    may_lack_minimum = True
     link = staticmethod(expit)
 
     @staticmethod

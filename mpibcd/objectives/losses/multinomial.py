@@ -4,10 +4,8 @@ import numpy as np
 from scipy.special import softmax
 
 from mpibcd.objectives.columns import Array
-from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.loss import ALL, Loss
 from mpibcd.objectives.multi_kernels import SPARE_ROWS, TILE, softmax_over_rows
-from mpibcd.objectives.multi_shard import widened
 from mpibcd.objectives.objective import Vector
 from mpibcd.registry import LOSSES
 
@@ -24,18 +22,13 @@ class Multinomial(Loss):
     """
 
     name, target, greatest_curvature = "multinomial", "class", 0.5
-    recedes = True
-    classes: int
+    may_lack_minimum = True
 
     def __init__(self, targets: Vector, weights: Vector | None) -> None:
         self.targets = np.array(targets, np.float64)
         self.weights = np.ones(len(targets)) if weights is None else np.array(weights, np.float64)
         self.labels: Array = self.targets.astype(np.intp)
         self.for_kernel = (0, self.labels, self.weights)
-
-    def shard(self, single: LinearShard, classes: int) -> LinearShard:
-        self.classes = classes
-        return widened(single, classes)
 
     @staticmethod
     def link(margins: Vector) -> Vector:
@@ -69,7 +62,7 @@ class Multinomial(Loss):
         rivals = (table >= table[np.arange(len(table)), self.labels, None]).sum(axis=1)
         return int(np.count_nonzero((rivals > 1) & (self.weights > 0)))
 
-    def bent(self, curvatures: Vector, shift: Vector) -> Vector:
+    def slope_change(self, curvatures: Vector, shift: Vector) -> Vector:
         table, ones = curvatures.reshape(-1, self.classes), np.ones(self.classes)
         moves = shift.reshape(table.shape)
         # Measured from the likeliest class, whose large share would otherwise cancel.
@@ -77,11 +70,10 @@ class Multinomial(Loss):
         product = table * moves
         return (product - table * (product @ ones / (table @ ones + 1e-300))[:, None]).ravel()
 
-    def class_curvatures(self, margins: Vector, mean_loss: float) -> Array:
-        """The rows' weights in each class's Hessian to precondition with, shape (rows, K).
-
-        They are p·(1 - p), with a floor like that of `Logistic.curvature_floor`.
-        """
+    def floored_curvatures(self, margins: Vector, mean_loss: float) -> Vector:
+        """p·(1 - p), with a floor like that of `Logistic.curvature_floor`."""
+        if not margins.any():
+            return np.repeat(self.weights * ((self.classes - 1) / self.classes**2), self.classes)
         table, count = margins.reshape(-1, self.classes), len(self.labels)
         wrong = np.abs(self._softmax(margins, ALL, np.ones(count))[1])
         own = np.arange(count), self.labels
@@ -90,7 +82,7 @@ class Multinomial(Loss):
         wrong *= 1 - wrong
         np.maximum(wrong, floor[:, None], out=wrong)
         wrong *= self.weights[:, None]
-        return wrong
+        return wrong.ravel()
 
     def mean_curvature(self, mean_loss: float) -> float:
         return min(4 * mean_loss, 1.0)

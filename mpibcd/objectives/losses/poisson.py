@@ -17,7 +17,7 @@ class Poisson(Loss):
     """exp(margin) - target · margin."""
 
     name, target, greatest_curvature, counts = "poisson", "number", math.inf, True
-    recedes = True
+    may_lack_minimum = True
 
     def __init__(self, targets: Vector, weights: Vector | None) -> None:
         super().__init__(targets, weights)

@@ -1,5 +1,8 @@
 """The ridge penalty."""
 
+from dataclasses import replace
+from typing import Any
+
 from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.penalty import Penalty
 from mpibcd.registry import PENALTIES
@@ -9,7 +12,8 @@ from mpibcd.registry import PENALTIES
 class L2(Penalty):
     """λ/(2N)·‖x‖²."""
 
-    name, curvature = "l2", 1.0
+    name = "l2"
 
-    def value(self, x: Vector, span: slice) -> float:
-        return float(x @ (self.strengths[span] * x)) / 2
+    @classmethod
+    def added(cls, before: Penalty, settings: Any, shares: Vector) -> Penalty:
+        return replace(before, ridge=before.ridge + settings.l2 * shares)
