@@ -19,7 +19,7 @@ from mpibcd.data.names import listed
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.tables.columns import Expected
 from mpibcd.data.tables.frames import ParquetReader, read_in_memory
-from mpibcd.data.tables.table import NumberTable, Table
+from mpibcd.data.tables.table import NumberTable, TableReader
 from mpibcd.data.threads import ahead
 from mpibcd.errors import InputError
 from mpibcd.parallel.launch import launched
@@ -232,9 +232,9 @@ def _as_table(reader: Reader, expected: Expected | None) -> Reader:
 def _refuse_idle_options(reader: Reader) -> None:
     """Refuse an option that would be ignored, unless it is inherited from the training data."""
     idle = [] if reader.format == "xlsx" else ["sheet"]
-    if not isinstance(reader, Table):
+    if not isinstance(reader, TableReader):
         idle.append("categorical")
-    if isinstance(reader, NumberTable) or not isinstance(reader, Table):
+    if isinstance(reader, NumberTable) or not isinstance(reader, TableReader):
         columns = ["label_column", "weight_column", "ignore_columns"]
         idle += [name for name in columns if name not in reader.column_options]
     inherited = reader.prepared.options if reader.prepared else ReadOptions()

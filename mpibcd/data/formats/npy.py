@@ -17,7 +17,7 @@ from mpibcd.data.formats.stored import Stored, damage_named
 from mpibcd.data.labels import as_weights
 from mpibcd.data.matrix import entries, refuse_non_finite
 from mpibcd.data.options import ReadOptions
-from mpibcd.data.tables.columns import Columns, Expected, assign_roles
+from mpibcd.data.tables.columns import Expected, TableColumns, assign_roles
 from mpibcd.errors import InputError
 
 NPY_MAGIC = b"\x93NUMPY"
@@ -33,7 +33,9 @@ class MatrixReader(Reader):
     ) -> None:
         super().__init__(name, options)
         self.format, self.matrix = kind, matrix
-        self._roles = roles = assign_roles(Columns(name, matrix.features, ()), options, expected)
+        self._roles = roles = assign_roles(
+            TableColumns(name, matrix.features, ()), options, expected
+        )
         self.features = len(roles.features)
         if roles.label is not None:
             self.label_origin = f"column {roles.label + 1}"

@@ -10,7 +10,7 @@ from mpibcd.data.fingerprint import Fingerprint
 from mpibcd.data.matrix import Matrix, cast, in_layout
 from mpibcd.data.store.blocks import numbers_in
 from mpibcd.data.store.centre import centred, sample_rows
-from mpibcd.data.store.plan import MORE_MEMORY, Plan
+from mpibcd.data.store.plan import MORE_MEMORY, LoadPlan
 from mpibcd.data.survey import refuse_weightless
 from mpibcd.errors import InputError
 from mpibcd.memory import BYTES_A_FEATURE, require_memory
@@ -26,7 +26,7 @@ class ColumnCollector:
     """A rank's columns, from pieces of its layer's rows in the file's order."""
 
     def __init__(
-        self, plan: Plan, team: Team, centre: Vector | bool, whole: NDArray[Any] | None = None
+        self, plan: LoadPlan, team: Team, centre: Vector | bool, whole: NDArray[Any] | None = None
     ) -> None:
         """`centre` is the features' offsets, or says whether to keep a sample to find them from.
 
@@ -125,7 +125,7 @@ class ColumnCollector:
 class TargetCollector:
     """A rank's targets and weights, from those of all the rows in order, which it fingerprints."""
 
-    def __init__(self, plan: Plan, team: Team) -> None:
+    def __init__(self, plan: LoadPlan, team: Team) -> None:
         self._plan, self._layer = plan, plan.place(team.rank)[1]
         self.targets = np.empty(plan.stripes.count(self._layer))
         self.weights: Vector | None = None

@@ -30,7 +30,7 @@ _PIECES_A_STRIPE = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class LoadPlan:
     """What every rank must know before it allocates its part."""
 
     name: str
@@ -127,7 +127,7 @@ def make_plan(
     intercept: bool,
     agents: Agents | None,
     scratch: str | None,
-) -> tuple[Plan, Survey | None]:
+) -> tuple[LoadPlan, Survey | None]:
     """Collective. Only rank 0 has the `reader`, and gets the survey if the data needs one."""
     size: Any = None
     plan: Any = None
@@ -150,5 +150,7 @@ def make_plan(
             tallest = _PIECES_A_STRIPE * matrix.PIECE_ENTRIES * rows // (entries + rows) + 1
             stripes = Stripes(rows, team.size // count, tallest)
             held = matrix.chosen_dtype(dtype, own)
-            plan = Plan(reader.name, info, held, own, entries, blocks, sums, stripes, not survey)
+            plan = LoadPlan(
+                reader.name, info, held, own, entries, blocks, sums, stripes, not survey
+            )
     return team.broadcast(plan), survey

@@ -20,7 +20,7 @@ from mpibcd.data.labels import to_targets
 from mpibcd.data.matrix import Matrix, refuse_non_finite
 from mpibcd.data.store.blocks import numbers_in
 from mpibcd.data.store.part import ColumnCollector, TargetCollector
-from mpibcd.data.store.plan import Plan, together
+from mpibcd.data.store.plan import LoadPlan, together
 from mpibcd.data.survey import Survey
 from mpibcd.parallel.team import Team
 
@@ -30,7 +30,7 @@ _SEAMS_A_STRIPE = 16
 _LARGEST_SLAB = 1 << 24
 
 
-def read_stored(reader: ArrayReader, plan: Plan, team: Team, columns: ColumnCollector) -> int:
+def read_stored(reader: ArrayReader, plan: LoadPlan, team: Team, columns: ColumnCollector) -> int:
     """Fill `columns` from a matrix that every rank has open."""
     with together(team):
         seams = reader.matrix.seams()
@@ -50,7 +50,7 @@ def read_stored(reader: ArrayReader, plan: Plan, team: Team, columns: ColumnColl
 
 def read_surveyed(
     survey: Survey | None,
-    plan: Plan,
+    plan: LoadPlan,
     team: Team,
     columns: ColumnCollector,
     vectors: TargetCollector,
@@ -77,7 +77,7 @@ def read_surveyed(
     return total
 
 
-def _reads_alone(stored: Stored, seams: int, plan: Plan, team: Team) -> bool:
+def _reads_alone(stored: Stored, seams: int, plan: LoadPlan, team: Team) -> bool:
     """Whether each rank had better take its own part straight from the file."""
     if plan.stripes.depth == 1 and (team.size == 1 or stored.sparse):
         return True
@@ -90,7 +90,7 @@ def _reads_alone(stored: Stored, seams: int, plan: Plan, team: Team) -> bool:
     return not stored.sparse and plan.entries / seams > max(_LARGEST_SLAB, plan.entries / team.size)
 
 
-def _slabs(seams: Sequence[int], plan: Plan, ranks: int) -> list[slice]:
+def _slabs(seams: Sequence[int], plan: LoadPlan, ranks: int) -> list[slice]:
     """Ranges of rows from seam to seam: even, small, and if possible as many for each rank."""
     turns = plan.entries // (ranks * matrix.PIECE_ENTRIES) + 1
     count = min(turns * ranks, len(seams))
@@ -104,7 +104,7 @@ def _stacked(pieces: list[Matrix]) -> Matrix:
     return vstack(pieces, format="csr") if issparse(pieces[0]) else np.vstack(pieces)
 
 
-def _checked(piece: Matrix, plan: Plan, row: int, column: int) -> int:
+def _checked(piece: Matrix, plan: LoadPlan, row: int, column: int) -> int:
     """The checksum of the piece whose corner is at (`row`, `column`), which must be finite."""
     term, finite = checksum(piece, row, column)
     if not finite:
@@ -112,7 +112,7 @@ def _checked(piece: Matrix, plan: Plan, row: int, column: int) -> int:
     return term
 
 
-def _read_own(stored: Stored, plan: Plan, team: Team, columns: ColumnCollector) -> int:
+def _read_own(stored: Stored, plan: LoadPlan, team: Team, columns: ColumnCollector) -> int:
     total = 0
     for rows in plan.stripes.ranges(plan.place(team.rank)[1]):
         top = rows.start
@@ -125,7 +125,11 @@ def _read_own(stored: Stored, plan: Plan, team: Team, columns: ColumnCollector) 
 
 
 def _pass_on(
-    slab: Matrix | None, turn: dict[int, slice], plan: Plan, team: Team, columns: ColumnCollector
+    slab: Matrix | None,
+    turn: dict[int, slice],
+    plan: LoadPlan,
+    team: Team,
+    columns: ColumnCollector,
 ) -> None:
     """Deal out the slabs of one `turn`, which gives each reading rank's rows in file order."""
     stripes, agents, outgoing = plan.stripes, len(plan.blocks) - 1, {}

@@ -17,7 +17,7 @@ from mpibcd.data.options import ReadOptions
 from mpibcd.data.store.blocks import Stripes, numbers_in, split_blocks
 from mpibcd.data.store.centre import far_columns
 from mpibcd.data.store.part import ColumnCollector, TargetCollector, Vector
-from mpibcd.data.store.plan import Agents, Plan, label_ranges, make_plan, stored_size, together
+from mpibcd.data.store.plan import Agents, LoadPlan, label_ranges, make_plan, stored_size, together
 from mpibcd.data.store.slabs import read_stored, read_surveyed
 from mpibcd.data.survey import Labelling, Survey, index_base
 from mpibcd.errors import InputError
@@ -126,7 +126,7 @@ def load_tile(
     )
 
 
-def _given_centre(centre: ArrayLike | bool | None, plan: Plan) -> Vector | bool:
+def _given_centre(centre: ArrayLike | bool | None, plan: LoadPlan) -> Vector | bool:
     if centre is None or isinstance(centre, bool | np.bool_):
         return bool(centre)
     offsets = np.array(centre, np.float64)
@@ -138,7 +138,7 @@ def _given_centre(centre: ArrayLike | bool | None, plan: Plan) -> Vector | bool:
     return offsets
 
 
-def _find_centre(columns: ColumnCollector, plan: Plan, team: Team) -> Vector:
+def _find_centre(columns: ColumnCollector, plan: LoadPlan, team: Team) -> Vector:
     """Collective: every feature's offset. The first rank of an agent judges its block."""
     depth, layer = plan.stripes.depth, plan.place(team.rank)[1]
     senders = () if layer else range(team.rank, team.rank + depth)
@@ -151,7 +151,7 @@ def _find_centre(columns: ColumnCollector, plan: Plan, team: Team) -> Vector:
     return centre
 
 
-def _refuse_other_copies(reader: ArrayReader, plan: Plan, team: Team) -> None:
+def _refuse_other_copies(reader: ArrayReader, plan: LoadPlan, team: Team) -> None:
     """Collective: refuse a path that names different data on different hosts."""
     if team.size == 1:
         return
@@ -166,7 +166,7 @@ def _refuse_other_copies(reader: ArrayReader, plan: Plan, team: Team) -> None:
 
 
 def _read(
-    source: Any, plan: Plan, team: Team, centre: Vector | bool
+    source: Any, plan: LoadPlan, team: Team, centre: Vector | bool
 ) -> tuple[ColumnCollector, TargetCollector]:
     """Collective: one pass over the `source`, which is a reader or else rank 0's survey."""
     in_memory = plan.direct and source.format == "arrays"

@@ -14,7 +14,7 @@ from mpibcd.data.labels import GAPS
 from mpibcd.data.matrix import Matrix
 from mpibcd.data.names import folded, listed
 from mpibcd.data.tables.coder import Coder, level_of
-from mpibcd.data.tables.columns import LABEL_NAMES, Columns, Roles
+from mpibcd.data.tables.columns import LABEL_NAMES, Roles, TableColumns
 from mpibcd.data.tables.dialect import is_non_finite, is_number
 from mpibcd.data.tables.encoding import ANSWERS, Encoding
 from mpibcd.data.tables.suspects import FEWEST_ROWS, Suspects
@@ -40,7 +40,7 @@ def _is_meant_as_number(word: str) -> bool:
 class Census(Coder):
     """Levels are numbered as they come, until `settle` has put them in order."""
 
-    def __init__(self, reader: Reader, columns: Columns, roles: Roles) -> None:
+    def __init__(self, reader: Reader, columns: TableColumns, roles: Roles) -> None:
         super().__init__(reader, columns, roles)
         options, width = reader.options, len(roles.features)
         self._asked = self._slots("--categorical", options.categorical)

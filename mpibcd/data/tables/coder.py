@@ -14,7 +14,7 @@ from mpibcd.data.formats.streams import quoted
 from mpibcd.data.labels import GAPS, are_gaps, as_weights, spelling
 from mpibcd.data.matrix import NOT_FINITE
 from mpibcd.data.names import composed, listed
-from mpibcd.data.tables.columns import Columns, Expected, Roles
+from mpibcd.data.tables.columns import Expected, Roles, TableColumns
 from mpibcd.data.tables.dialect import is_non_finite, is_number, read_number
 from mpibcd.data.tables.encoding import ANSWERS
 from mpibcd.data.tables.suspects import first_column, is_identifier_name, numbers_the_rows
@@ -34,7 +34,7 @@ class Coder:
     A *slot* is a position among the table's feature columns.
     """
 
-    def __init__(self, reader: Reader, columns: Columns, roles: Roles) -> None:
+    def __init__(self, reader: Reader, columns: TableColumns, roles: Roles) -> None:
         self.reader, self.columns, self.roles = reader, columns, roles
         #: The slots that are known to hold text, and those known to hold numbers.
         self.textual: set[int] = set()
@@ -148,10 +148,12 @@ class Coder:
         return batch if len(batch.places) else None
 
 
-class Follower(Coder):
+class Matcher(Coder):
     """Gives a table the features of the training data, and refuses it at its first fault."""
 
-    def __init__(self, reader: Reader, columns: Columns, roles: Roles, expected: Expected) -> None:
+    def __init__(
+        self, reader: Reader, columns: TableColumns, roles: Roles, expected: Expected
+    ) -> None:
         super().__init__(reader, columns, roles)
         self._expected, self._encoding = expected, expected.encoding
         levels = self._encoding.levels if self._encoding else {}

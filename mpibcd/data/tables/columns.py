@@ -51,7 +51,7 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Columns:
+class TableColumns:
     """The `count` columns of the table called `table`. `names` are empty without a header."""
 
     table: str
@@ -116,7 +116,7 @@ class Columns:
 
 
 def assign_roles(
-    columns: Columns,
+    columns: TableColumns,
     options: ReadOptions,
     expected: Expected | None,
     unnaming: str = WITHOUT_HEADER,
@@ -140,7 +140,7 @@ def assign_roles(
     return replace(roles, weight=None) if expected.predicting else roles
 
 
-def _by_position(columns: Columns, options: ReadOptions, expected: Expected) -> Roles:
+def _by_position(columns: TableColumns, options: ReadOptions, expected: Expected) -> Roles:
     """The roles in a table that has only the features, or else the training data's columns."""
     skipped = {*columns.row_names(options), *map(columns.find, expected.asked.ignore_columns or ())}
     free = [at for at in range(columns.count) if at not in skipped]
@@ -155,7 +155,7 @@ def _by_position(columns: Columns, options: ReadOptions, expected: Expected) -> 
     return roles
 
 
-def _by_options(columns: Columns, options: ReadOptions, asked: ReadOptions) -> Roles:
+def _by_options(columns: TableColumns, options: ReadOptions, asked: ReadOptions) -> Roles:
     """The roles that `options` give. Those in `asked` were given for this very table."""
     ignored = set(map(columns.find, options.ignore_columns or ()))
     weight = columns.find(options.weight_column)
@@ -183,7 +183,9 @@ def _by_options(columns: Columns, options: ReadOptions, asked: ReadOptions) -> R
     return Roles(features, label, weight, guessed)
 
 
-def _by_name(columns: Columns, options: ReadOptions, expected: Expected, unnaming: str) -> Roles:
+def _by_name(
+    columns: TableColumns, options: ReadOptions, expected: Expected, unnaming: str
+) -> Roles:
     """The roles in a table that names its columns, as the training data did."""
     names, wanted, asked = columns.names, expected.names or (), expected.asked
     unlabelled = asked.label_column == "none" or options.labels_file

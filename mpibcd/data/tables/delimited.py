@@ -29,11 +29,11 @@ from mpibcd.data.tables.dialect import (
     uncommented,
 )
 from mpibcd.data.tables.quotes import whole_records
-from mpibcd.data.tables.table import Table
+from mpibcd.data.tables.table import TableReader
 from mpibcd.errors import InputError
 
 
-class DelimitedReader(Table):
+class DelimitedReader(TableReader):
     """Reads `blocks` of whole lines, of which the first shows the table's form."""
 
     format = "csv"

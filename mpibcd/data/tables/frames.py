@@ -13,9 +13,9 @@ from mpibcd.data.formats.stored import Dense, damage_named
 from mpibcd.data.labels import spelling
 from mpibcd.data.matrix import PIECE_ENTRIES, row_ranges
 from mpibcd.data.options import ReadOptions
-from mpibcd.data.tables.columns import Columns, Expected, Roles
+from mpibcd.data.tables.columns import Expected, Roles, TableColumns
 from mpibcd.data.tables.suspects import Suspects
-from mpibcd.data.tables.table import Table
+from mpibcd.data.tables.table import TableReader
 from mpibcd.errors import InputError
 
 #: The rows of a frame of numbers that show whether any of its columns needs a closer look.
@@ -34,7 +34,7 @@ def require_extra(module: str, extra: str, name: str) -> Any:
         ) from None
 
 
-class _TypedTable(Table):
+class _TypedTable(TableReader):
     def _declare(self, categorical: Sequence[bool], fractional: Sequence[bool]) -> None:
         """Say for each column whether its type is a category, and whether it is floating."""
         for slot, at in enumerate(self.roles.features if self.census else ()):
@@ -153,7 +153,7 @@ def _is_table(arrays: Arrays, options: ReadOptions, expected: Expected | None) -
                 return True
     except TypeError:  # pandas' own missing value
         return True
-    columns, labels = Columns("", frame.shape[1], _names(frame)), np.ravel(arrays.y)
+    columns, labels = TableColumns("", frame.shape[1], _names(frame)), np.ravel(arrays.y)
     if options.keeps_all or len(labels) != len(matrix):
         return False
     suspects = Suspects(columns, Roles(list(range(columns.count))), options.regression)

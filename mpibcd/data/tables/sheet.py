@@ -13,7 +13,7 @@ from mpibcd.data.formats.reader import Reader
 from mpibcd.data.formats.stored import damage_named
 from mpibcd.data.names import listed
 from mpibcd.data.options import ReadOptions
-from mpibcd.data.tables.columns import Columns, Expected
+from mpibcd.data.tables.columns import Expected, TableColumns
 from mpibcd.data.tables.delimited import DelimitedReader
 from mpibcd.data.tables.frames import require_extra
 from mpibcd.errors import InputError
@@ -67,7 +67,7 @@ def read_sheet(
     sheet = min(sheets, key=lambda sheet: (sheet.sheet_state != "visible", widths[sheet] < 2))
     if options.sheet is not None:
         titles = [sheet.title for sheet in book.worksheets]
-        at = Columns(name, len(titles), titles).find(options.sheet)
+        at = TableColumns(name, len(titles), titles).find(options.sheet)
         if at is None or (sheet := book.worksheets[at]) not in sheets:
             raise InputError(
                 f"--sheet {options.sheet!r} is not one of the sheets of {name} that have data: "

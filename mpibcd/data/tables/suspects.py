@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpibcd.data.formats.reader import Batch
 from mpibcd.data.labels import meaning, spelling
-from mpibcd.data.tables.columns import Columns, Roles
+from mpibcd.data.tables.columns import Roles, TableColumns
 
 #: With fewer rows, a column may count up or follow the label by chance.
 FEWEST_ROWS = 6
@@ -54,7 +54,7 @@ def numbers_the_rows(values: NDArray[Any]) -> bool:
 class Suspects:
     """Watches the coded batches of a training table. Its lists hold slots, as `Coder` has them."""
 
-    def __init__(self, columns: Columns, roles: Roles, regression: bool) -> None:
+    def __init__(self, columns: TableColumns, roles: Roles, regression: bool) -> None:
         self._regression, self._rows = regression, 0
         # A label that only its position chose is watched as a last slot.
         watched = roles.features + [roles.label or 0] * roles.guessed

@@ -8,11 +8,11 @@ from mpibcd.data.formats.streams import quoted
 from mpibcd.data.names import listed
 from mpibcd.data.options import EVERY_COLUMN, ReadOptions
 from mpibcd.data.tables.census import Census
-from mpibcd.data.tables.coder import Coder, Follower
-from mpibcd.data.tables.columns import WITHOUT_HEADER, Columns, Expected, assign_roles
+from mpibcd.data.tables.coder import Coder, Matcher
+from mpibcd.data.tables.columns import WITHOUT_HEADER, Expected, TableColumns, assign_roles
 
 
-class Table(Reader):
+class TableReader(Reader):
     """Its batches have a column for each of `roles.features`, until `coder` has seen them.
 
     Until then a gap is NaN, a column of text is in `Batch.words`, and the weights are unchecked.
@@ -27,12 +27,12 @@ class Table(Reader):
 
     def arrange(self, count: int, names: Sequence[str], expected: Expected | None) -> None:
         """Give the `count` columns their roles. `names` are empty without a header."""
-        self.columns = columns = Columns(self.name, count, names)
+        self.columns = columns = TableColumns(self.name, count, names)
         options = replace(self.options, label_column="none") if self.labels_apart else self.options
         roles = assign_roles(columns, options, expected, self.unnaming)
         self.roles = roles = replace(roles, label=None, weight=None) if self.labels_apart else roles
         if expected:
-            self.coder = Follower(self, columns, roles, expected)
+            self.coder = Matcher(self, columns, roles, expected)
             return
         self.coder = self.census = Census(self, columns, roles)
         unused = set(range(count)) - {*roles.features, roles.label, roles.weight}
@@ -60,7 +60,7 @@ class Table(Reader):
             self.options = replace(self.options, label_column=names[at])
 
 
-class NumberTable(Table):
+class NumberTable(TableReader):
     """The dense matrix of another reader, taken as a table for the sake of its gaps or levels."""
 
     labels_apart = True
