@@ -78,7 +78,7 @@ class Settings:
         None,
         str,
         "the change of variables (default: none for gradient, otherwise auto)",
-        choices=("auto", "whiten", "diagonal", "none"),
+        choices=("auto", "factors", "whiten", "diagonal", "none"),
     )
     dtype: str | None = _setting(
         None, str, "precision of the data (default: the file's)", choices=("float32", "float64")
@@ -128,7 +128,7 @@ class Settings:
         if self.class_weight and (self.problem not in LOSSES or self.regression):
             raise InputError("--class-weight belongs to --problem logistic and other classifiers")
         if self.problem not in LOSSES and (
-            self.intercept or self.l1 or self.precondition in ("whiten", "diagonal")
+            self.intercept or self.l1 or self.precondition in ("factors", "whiten", "diagonal")
         ):
             raise InputError(
                 f"--l1, --intercept and --precondition need a data problem ({', '.join(LOSSES)}), "

@@ -163,6 +163,7 @@ class RunRecorder:
                 self.writer.append("trajectory", {k: np.asarray(v)[None] for k, v in row.items()})
             self.attributes.update(
                 ticks=reading.tick,
+                precondition=self.task.precondition,
                 seconds=seconds,
                 setup_seconds=self.task.setup_seconds,
                 stop_reason=decision.reason or "interrupted",

@@ -174,7 +174,7 @@ def _centring(tile: Tile, grid: Grid, shifts: bool) -> Centring | None:
 
 
 def choose_preconditioner(settings: Settings, shape: Shape, team: Team) -> str:
-    """`whiten`, `diagonal` or `none`. Not collective."""
+    """The user's choice, or what `auto` takes where factors do not fit. Not collective."""
     method = METHODS[settings.method]
     choice = (settings.precondition or method.precondition) if shape.rows else "none"
     if choice == "auto":
@@ -186,6 +186,14 @@ def choose_preconditioner(settings: Settings, shape: Shape, team: Team) -> str:
         what, remedy = f"whitening {shape.size} features", "use --precondition diagonal"
         require_memory(needed, what, remedy, team.ranks_on_host)
     return choice
+
+
+def first_preconditioner(settings: Settings, shape: Shape, team: Team) -> tuple[str, str | None]:
+    """The preconditioner to start with, and under `auto` the one that may replace factors."""
+    method, choice = METHODS[settings.method], choose_preconditioner(settings, shape, team)
+    if (settings.precondition or method.precondition) != "auto" or not shape.rows or settings.l1:
+        return choice, None
+    return "factors" if shape.factor_ranks(method.whitening_sweeps(shape)) else choice, choice
 
 
 def require_source(settings: Settings, data: Any, objective: Objective | None) -> None:

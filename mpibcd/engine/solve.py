@@ -15,7 +15,7 @@ from mpibcd.engine.loops.finish import finish, resume_finish
 from mpibcd.engine.provenance import describe_run
 from mpibcd.engine.recorder import RunRecorder
 from mpibcd.engine.request import Request, check_request, earlier_run
-from mpibcd.engine.session import Problem, Session, choose_preconditioner
+from mpibcd.engine.session import Problem, Session, first_preconditioner
 from mpibcd.engine.stopping import Reading
 from mpibcd.engine.task import Task
 from mpibcd.errors import InputError
@@ -25,6 +25,7 @@ from mpibcd.parallel.mpi import MpiTeam
 from mpibcd.parallel.team import Team
 from mpibcd.parallel.watch import HangWatch
 from mpibcd.precondition.curvature import evaluate
+from mpibcd.precondition.factors import compile_factors
 from mpibcd.precondition.gram import compile_gram
 from mpibcd.precondition.shape import shape_of
 from mpibcd.problems.gradient_check import check_gradient
@@ -98,6 +99,7 @@ def _solve(request: Request, session: Session, stack: ExitStack) -> Outcome:
         loading, info = time.perf_counter() - began, problem.info
         problem.shard.compile()
         compile_gram(problem.shard)
+        compile_factors(problem.shard, settings.precondition)
     if checkpoint:
         with team.together():
             checkpoint.require_same_data(info.fingerprint if info else "", problem.shard.size)
@@ -190,10 +192,9 @@ def _task(request: Request, problem: Problem, checkpoint: Checkpoint | None) -> 
     start = cold = centring.inward(problem.start) if centring and given else problem.start
     blocks, last_tick = problem.blocks, settings.max_ticks
     with team.together():
+        precondition, fallback = first_preconditioner(settings, shape, team)
         if checkpoint:  # the choice depends on the ranks, which may have changed
             precondition = checkpoint.attributes["precondition"]
-        else:
-            precondition = choose_preconditioner(settings, shape, team)
         if request.warm_start is not None and not checkpoint and team.rank == 0:
             start = read_start(request.warm_start, shard.size, settings.intercept, shard.classes)
             start = centring.inward(start) if centring else start
@@ -214,6 +215,7 @@ def _task(request: Request, problem: Problem, checkpoint: Checkpoint | None) -> 
         shard=shard.measured(),
         shape=shape,
         precondition=precondition,
+        fallback=fallback,
         carry_over=problem.carry_over,
         start=checkpoint.x if checkpoint else start,
         centring=centring,
@@ -248,8 +250,10 @@ def _heading(task: Task, info: DataInfo | None) -> str:
     workers = ("simulated agent" if task.simulation else "rank") + "s" * (task.agents > 1)
     if task.agents < task.grid.team.size:
         workers = f"agent{'s' * (task.agents > 1)} of {task.grid.depth} ranks"
+    tried = task.precondition == "factors" and task.fallback
+    otherwise = f" if they fit, or else {task.fallback}" if tried else ""
     resumed = f", resumed at tick {task.checkpoint.tick}" if task.checkpoint else ""
     return (
         f"{task.settings.problem} ({size}) by {task.settings.method} on {task.agents} {workers}, "
-        f"preconditioner {task.precondition}{resumed}"
+        f"preconditioner {task.precondition}{otherwise}{resumed}"
     )

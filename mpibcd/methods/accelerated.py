@@ -20,7 +20,7 @@ class Accelerated(BlockMethod):
 
     @classmethod
     def memory(cls, shape: Shape, whitens: bool) -> int:
-        """With a deflation, blocks travel too."""
+        """With factors, blocks travel too."""
         return super().memory(shape, whitens) + (0 if whitens else 8 * 8 * shape.size)
 
     @classmethod
@@ -39,7 +39,7 @@ class Accelerated(BlockMethod):
     def pace(self, at: Point) -> tuple[Safeguard, dict[str, Any]]:
         setup, settings = self.setup, self.setup.settings
         # One whitening cannot suit every class, so momentum must do the rest.
-        whitened = setup.precondition == "whiten" and setup.shard.classes == 1
+        whitened = self.whitened and setup.shard.classes == 1
         if not (curvature := 1.0 if whitened else self.curvature):
             curvature = greatest_curvature(setup.shard, setup.grid, at, False, settings.seed)
         softens = whitened and setup.linear.loss.softens and not at.w.any()

@@ -29,8 +29,10 @@ class Setup:
     #: Replaced whenever the variables change.
     shard: Shard
     shape: Shape
-    #: `whiten`, `diagonal` or `none`.
+    #: `factors`, `whiten`, `diagonal` or `none`.
     precondition: str
+    #: What takes the place of factors that do not fit, if the user left the choice open.
+    fallback: str | None
     #: What a method may leave for the next solve of the same session, if there is to be one.
     carry_over: dict[str, Any] | None
 
@@ -81,6 +83,11 @@ class Method:
     def blocks(cls, settings: Settings, shape: Shape) -> int:
         """How many column blocks the ranks are to hold, of data that is about to be loaded."""
         return settings.agents or shape.ranks
+
+    @classmethod
+    def whitening_sweeps(cls, shape: Shape) -> float:
+        """What the full Hessian costs it, in sweeps. Factors are tried only where that is much."""
+        return 0.0
 
     @classmethod
     def memory(cls, shape: Shape, whitens: bool) -> int:

@@ -102,10 +102,17 @@ class Columns:
         return self._run(dtype, poll, others=np.ascontiguousarray(slopes, dtype))[1]
 
     def sweep(
-        self, x: Vector, others: Array, loss: KernelLoss, out: Array, poll: Poll = None
+        self,
+        x: Vector,
+        others: Array,
+        loss: KernelLoss,
+        out: Array,
+        poll: Poll = None,
+        keep_slopes: bool = False,
     ) -> Vector:
-        """Put Z·x in `out` and return Zᵀ·loss′(Z·x + others)."""
-        return self._run(self.dtype, poll, x=x, others=others, loss=loss, out=out)[1]
+        """Put Z·x in `out` and return Zᵀ·loss′(Z·x + others), whose slopes may replace `others`."""
+        kept = others if keep_slopes else None
+        return self._run(self.dtype, poll, x=x, others=others, loss=loss, out=out, slopes=kept)[1]
 
     def evaluate(
         self,
@@ -165,6 +172,7 @@ class Columns:
         others: Array | None = None,
         loss: KernelLoss = _NO_LOSS,
         out: Array | None = None,
+        slopes: Array | None = None,
         rows: slice = slice(None),
         transposed: bool = True,
     ) -> tuple[float, Vector]:
@@ -173,8 +181,8 @@ class Columns:
             room = self._workspaces[dtype] = _Workspace(self.width, dtype, self.sparse)
         if x is not None:
             room.x[: self.width] = x
-        others, out = (room.none if array is None else array for array in (others, out))
-        given = (loss[0], room.none if x is None else room.x, others, *loss[1:], out)
+        others, out, slopes = (room.none if a is None else a for a in (others, out, slopes))
+        given = (loss[0], room.none if x is None else room.x, others, *loss[1:], out, slopes)
         parts = self._parts(rows)
         scratch = room.scratch(len(parts))
 

@@ -1,34 +1,45 @@
-"""The rank-one terms that x = scale·(w - d·(d·w)) adds to one block's margins and gradient."""
+"""The terms of low rank that x = scale·(w - V·(s·Vᵀw)) adds to one block's margins and gradient."""
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
-from mpibcd.objectives.columns import Array
+from mpibcd.objectives.columns import Array, Columns
 from mpibcd.objectives.objective import Vector
+from mpibcd.objectives.variables import Variables
 
 
 class Deflation:
-    """For the block `span`. `image` is Z·(scale·d), and `ridge` the penalty on (w - d·(d·w))².
+    """For the coordinates `span`. `image` is Z·scale·V, and `ridge` the penalty's curvature in
+    x/scale. The block's columns are those of Zᵢ·scale - image·s·Vᵢᵀ, which is never formed.
 
-    The block's columns are those of Zᵢ·scale - image·dᵢᵀ, which is never formed.
+    Coordinates are taken as tables with a column for each class.
     """
 
-    def __init__(self, direction: Vector, image: Array, ridge: Vector, span: slice) -> None:
-        self._direction, self._image, self._span = direction, image, span
-        self._pull = ridge * direction
-        self._curvature = float(self._pull @ direction)
+    def __init__(self, variables: Variables, image: Columns, ridge: Vector, span: slice) -> None:
+        factors, shrinks = variables.factors, variables.shrinks
+        assert factors is not None and shrinks is not None
+        self._classes = classes = len(ridge) // len(factors)
+        own = slice(span.start // classes, span.stop // classes)
+        pull = ridge[::classes, None] * factors
+        self._image, self._own, self._shrinks = image, own, shrinks[:, None]
+        self._curvatures = pull.T @ factors
+        #: A row for each factor, and then for the ridge's gradient along each.
+        self._both = np.ascontiguousarray(np.vstack([factors.T, pull.T]))
+        self._margins = np.zeros(image.rows, image.dtype)
+        #: Room for what a sweep adds to the block's margins, and then for the slopes that it finds.
+        self.room = np.zeros_like(self._margins)
 
     def margins(self, block: Vector) -> Array:
-        """What to add to the margins of the scaled `block`."""
-        return self._image * -float(self._direction[self._span] @ block)
+        """What to add to the margins of the scaled `block`. The next call overwrites it."""
+        along = self._both[: len(self._shrinks), self._own] @ block.reshape(-1, self._classes)
+        return self._image.times(-(self._shrinks * along).ravel(), self._margins)
 
-    def along(self, slopes: Vector) -> float:
-        """The slope of these rows' loss along the direction."""
-        return float(np.asarray(self._image, np.float64) @ slopes)
+    def along(self, slopes: Array) -> Vector:
+        """The slopes of these rows' loss along the factors."""
+        return self._image.transpose_times(slopes)
 
-    def completed(self, gradient: Vector, loss: float, view: Vector) -> Vector:
-        """The scaled block `gradient` at `view`, overwritten, where the mean `along` is `loss`."""
-        along = float(self._direction @ view)
-        across = loss + float(self._pull @ view) - along * self._curvature
-        gradient = daxpy(self._pull[self._span], gradient, a=-along)
-        return daxpy(self._direction[self._span], gradient, a=-across)
+    def gradient(self, loss: Vector, view: Vector) -> Vector:
+        """What to add to the scaled block gradient at `view`, where the mean `along` is `loss`."""
+        along, pull = np.split(self._both @ view.reshape(-1, self._classes), 2)
+        taken = self._shrinks * along
+        across = self._shrinks * (loss.reshape(along.shape) + pull - self._curvatures @ taken)
+        return (self._both[:, self._own].T @ -np.vstack([across, taken])).ravel()

@@ -2,9 +2,9 @@
 
 One sweep reads each row from memory once, for both its margin and its share of the gradient.
 An empty `x` skips the margins, an empty `gradient` skips the gradient, empty `margins` are not
-stored, and empty `weights` are all 1. `loss` is the address of its compiled loop, which is run at
-margin + `others`; if it is 0, `others` already holds each row's derivative. With empty `others`
-the margins are whole, and the sweep returns the summed loss.
+stored, nor are the slopes in an empty `kept`, and empty `weights` are all 1. `loss` is the address
+of its compiled loop, which is run at margin + `others`; if it is 0, `others` already holds each
+row's derivative. With empty `others` the margins are whole, and the sweep returns the summed loss.
 
 Products are taken in the precision of `x`, which may exceed the matrix's. `scratch` is two such
 arrays of `TILE_ROWS` entries, one of zeros shaped like `x`, and three float64 rows of `TILE_ROWS`
@@ -133,6 +133,7 @@ def dense_sweep(
     targets: Array,
     weights: Array,
     margins: Array,
+    kept: Array,
     gradient: Array,
 ) -> float:
     """Sweep rows `start:stop`.
@@ -184,6 +185,8 @@ def dense_sweep(
                 margins[np.uintp(first + k)] = own[k]
         if gradient.size:
             value += _derivatives(loss, first, count, scratch, others, targets, weights)
+            for k in range(count if kept.size else 0):
+                kept[np.uintp(first + k)] = slopes[k]
             for k in range(count, tile):
                 slopes[k] = 0
             summed += tile
@@ -215,6 +218,7 @@ def sparse_sweep(
     targets: Array,
     weights: Array,
     margins: Array,
+    kept: Array,
     gradient: Array,
 ) -> float:
     """Sweep rows `start:stop`."""
@@ -234,6 +238,8 @@ def sparse_sweep(
                 margins[first + k] = own[k]
         if gradient.size:
             value += _derivatives(loss, first, count, scratch, others, targets, weights)
+            for k in range(count if kept.size else 0):
+                kept[np.uintp(first + k)] = slopes[k]
             for k in range(count):
                 slope = slopes[k]
                 for entry in range(np.uintp(offsets[first + k]), np.uintp(offsets[first + k + 1])):

@@ -39,7 +39,7 @@ class LinearShard(Shard):
     variables: Variables = field(default_factory=Variables)
     applied: Array | None = None
     inner: Array | None = None
-    #: Z·(scale·deflation), if the variables have a deflation.
+    #: Z·scale·V, of this rank's rows, if the variables have factors V.
     image: Array | None = None
     #: Set by `measured`.
     sizes: Sizes = field(default_factory=Sizes)
@@ -52,11 +52,12 @@ class LinearShard(Shard):
         self.quadratic = self.loss.quadratic
         self.size, self.rows = len(self.ridge), self.columns.rows
         self.dtype, self.work = self.columns.dtype, self.columns.entries
-        scale, direction = self.variables.scale, self.variables.deflation
-        self.needs_view = self.variables.transform is not None or direction is not None
+        scale, factors = self.variables.scale, self.variables.factors
+        self.needs_view = self.variables.transform is not None or factors is not None
         self._deflation = None
-        if scale is not None and direction is not None and self.image is not None:
-            self._deflation = Deflation(direction, self.image, self.ridge * scale**2, self.span)
+        if scale is not None and factors is not None and self.image is not None:
+            image = self.columns.like(self.image)
+            self._deflation = Deflation(self.variables, image, self.ridge * scale**2, self.span)
         self._scale = None if scale is None else scale[self.span]
         own = self.penalty[self.span]
         self.block_penalty = own if scale is None else own.scaled(scale[self.span])
@@ -83,9 +84,9 @@ class LinearShard(Shard):
         if not self._deflation:
             return self._complete(self.columns.sweep(block, others, loss, out, poll), view, poll)[1]
         extra = self._deflation.margins(view[self.span])
-        sums = self.columns.sweep(block, others + extra, loss, out, poll)
+        slopes = np.add(others, extra, out=self._deflation.room)
+        sums = self.columns.sweep(block, slopes, loss, out, poll, keep_slopes=True)
         out += extra
-        slopes = self.loss.derivatives(np.add(out, others, dtype=np.float64))[0]
         return self._complete(sums, view, poll, slopes)[1]
 
     def evaluate(self, view: Vector, margins: Vector, poll: Poll = None) -> tuple[float, Vector]:
@@ -105,14 +106,14 @@ class LinearShard(Shard):
         self, sums: Vector, view: Vector, poll: Poll, slopes: Any = None, total: float = 0.0
     ) -> tuple[float, Vector]:
         """The mean loss and the block gradient, from this rank's `total` and Zᵀ·`slopes`."""
-        along = self._deflation.along(slopes) if self._deflation else 0.0
+        along = self._deflation.along(slopes) if self._deflation else np.zeros(0)
         if self.grid.depth > 1:
-            both = self.grid.over_rows(np.append(sums, (total, along)), poll)
-            sums, (total, along) = both[:-2], both[-2:].tolist()
+            both = self.grid.over_rows(np.concatenate([sums, along, [total]]), poll)
+            sums, along, total = both[: len(sums)], both[len(sums) : -1], float(both[-1])
         sums *= 1 / self.total_rows
         gradient = self._scaled(sums, transposed=True)
         if self._deflation:
-            gradient = self._deflation.completed(gradient, along / self.total_rows, view)
+            gradient += self._deflation.gradient(along / self.total_rows, view)
         transform = self._transform
         if transform is None:
             gradient += self.block_penalty.ridge * view[self.span]
@@ -225,5 +226,6 @@ class LinearShard(Shard):
         if transform is not None and least:
             least *= float(np.linalg.svd(transform, compute_uv=False)[-1]) ** 2
         elif scale is not None:
-            least *= float(scale.min()) ** 2
+            shrinks = np.zeros(0) if self.variables.shrinks is None else self.variables.shrinks
+            least *= float(scale.min() * (1 - shrinks.max(initial=0))) ** 2
         return least or None

@@ -67,11 +67,12 @@ class MultiColumns(Columns):
         others: Array | None = None,
         loss: KernelLoss = _NO_SOFTMAX,
         out: Array | None = None,
+        slopes: Array | None = None,
         rows: slice = slice(None),
         transposed: bool = True,
     ) -> tuple[float, Vector]:
         none = np.empty(0, dtype)
-        others, out = (none if array is None else array for array in (others, out))
+        others, out, slopes = (none if a is None else a for a in (others, out, slopes))
         padded = none.reshape(0, 0) if x is None else self._padded(x, dtype)
         kernel = multi_kernels.sparse_sweep if self.sparse else multi_kernels.dense_sweep
         parts, chunk = self.single._parts(rows), self._chunk
@@ -88,7 +89,7 @@ class MultiColumns(Columns):
                 if dtype != self.dtype and not self.sparse:
                     wide = self.matrix[start:stop].astype(dtype)
                     layout = wide.ctypes.data - start * wide.strides[0], wide.strides[0], layout[2]
-                given = padded, others, *loss[1:], out, gradient
+                given = padded, others, *loss[1:], out, slopes, gradient
                 value += kernel(layout, scratch, start, stop, *given)
             gradient = gradient if self.sparse else gradient.T
             if loss[1].size:  # a row's slopes sum to 0, so this removes only rounding

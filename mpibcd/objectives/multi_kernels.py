@@ -80,15 +80,24 @@ def _softmax(table: Array, first: int, count: int, labels: Array, weights: Array
 
 
 @_bare
+def _copy_out(table: Array, first: int, count: int, out: Array) -> None:
+    """Copy the `count` rows in `table` to `out`, if it is not empty."""
+    classes = len(table) - SPARE_ROWS
+    for k in range(classes if out.size else 0):
+        row = table[k]
+        for r in range(count):
+            out[np.uintp((first + r) * classes + k)] = row[r]
+
+
+@_bare
 def slopes_of_tile(
     table: Array, first: int, count: int, others: Array, labels: Array, weights: Array, out: Array
 ) -> float:
     """Copy the margins in `table` to `out`, if it is not empty, and leave the slopes there."""
     classes = len(table) - SPARE_ROWS
+    _copy_out(table, first, count, out)
     for k in range(classes):
         row = table[k]
-        for r in range(count if out.size else 0):
-            out[np.uintp((first + r) * classes + k)] = row[r]
         for r in range(count if others.size else 0):
             row[r] += others[np.uintp((first + r) * classes + k)]
     return _softmax(table, first, count, labels, weights) if labels.size else 0.0
@@ -251,6 +260,7 @@ def dense_sweep(
     labels: Array,
     weights: Array,
     margins: Array,
+    kept: Array,
     gradient: Array,
 ) -> float:
     """Sweep rows `start:stop` of the matrix given as (address, row stride in bytes, width).
@@ -272,6 +282,7 @@ def dense_sweep(
         if x.size:
             ahead = _margins(tile, x, table, ahead, pace)
         loss += slopes_of_tile(table, first, count, others, labels, weights, margins)
+        _copy_out(table, first, count, kept)
         if gradient.size:
             _gradient(tile, table, slopes, partial, ahead, pace)
             if (first - start) // TILE % _TILES_A_SUM == _TILES_A_SUM - 1 or first + TILE >= stop:
@@ -293,6 +304,7 @@ def sparse_sweep(
     labels: Array,
     weights: Array,
     margins: Array,
+    kept: Array,
     gradient: Array,
 ) -> float:
     """Sweep rows `start:stop` of the CSR matrix given as (row offsets, indices, values).
@@ -318,6 +330,7 @@ def sparse_sweep(
             for k in range(classes):
                 table[k, r] = own[k]
         loss += slopes_of_tile(table, first, count, others, labels, weights, margins)
+        _copy_out(table, first, count, kept)
         for r in range(count if gradient.size else 0):
             for k in range(classes):
                 slopes[k] = table[k, r]

@@ -6,9 +6,9 @@ import numpy as np
 
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
-from mpibcd.objectives.variables import Variables
 from mpibcd.parallel.grid import Grid
-from mpibcd.precondition.curvature import dominant_direction, margins_at
+from mpibcd.precondition.curvature import dominant_direction
+from mpibcd.precondition.subspace import rescaled
 
 #: The weight of the data's diagonal against the penalty's. Where there are more features than
 #: rows, full Jacobi scaling spoils the directions that only the penalty curves.
@@ -21,15 +21,6 @@ def diagonal_scale(shard: LinearShard, grid: Grid, curvatures: Vector) -> Vector
     """A scaling that evens out the diagonal of the Hessian with these row `curvatures`."""
     diagonal = _DIAGONAL_WEIGHT * shard.squares(curvatures)[1] + shard.ridge
     return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-
-
-def rescaled(shard: LinearShard, grid: Grid, variables: Variables) -> LinearShard:
-    """The shard in `variables` that leave its columns as they are."""
-    image = None
-    if variables.scale is not None and variables.deflation is not None:
-        scaled = rescaled(shard, grid, Variables(scale=variables.scale))
-        image = margins_at(scaled, grid, variables.deflation)[1].astype(shard.dtype)
-    return replace(shard, variables=variables, image=image)
 
 
 def deflated(
@@ -46,5 +37,6 @@ def deflated(
         return shard, first
     # The gradient's rounding error grows by as much as the direction shrinks.
     share = max(second / first, 1e-2 if shard.dtype == np.float32 else 1e-4)
-    direction *= (1 - share**0.5) ** 0.5
-    return rescaled(shard, grid, replace(shard.variables, deflation=direction)), share * first
+    factors, shrinks = direction[:, None] / np.linalg.norm(direction), np.array([1 - share**0.5])
+    variables = replace(shard.variables, factors=factors, shrinks=shrinks)
+    return rescaled(shard, variables), share * first

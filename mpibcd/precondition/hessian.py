@@ -16,7 +16,8 @@ from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.variables import triangular
 from mpibcd.parallel.grid import Grid
 from mpibcd.precondition.classes import factor_classes
-from mpibcd.precondition.gram import add_gram, sampled_diagonal
+from mpibcd.precondition.gram import add_gram
+from mpibcd.precondition.sample import draw_sample
 from mpibcd.threads import threaded_blas
 
 _BATCH_BYTES = 6 << 20
@@ -97,15 +98,8 @@ def factor_hessian(
             count,
             lambda one, own, rows: factor_hessian(one, one.grid, own, rows, seed),
         )
-    transform, lengths, diagonal = shard.applied, shard.sizes.rows, None
-    if transform is not None or not shard.sizes.diagonal.size:
-        lengths, diagonal = shard.squares(curvatures)
-    importance = curvatures * (lengths + lengths.sum() / max(shard.rows, 1))
-    share = -(-count * shard.rows // shard.total_rows)
-    rows, chances = grid.across.broadcast(sample_rows(importance, share, seed + 1009 * grid.layer))
-    weights = np.sqrt(curvatures[rows] / chances)
-    if diagonal is None:
-        diagonal = _diagonal(shard, grid, curvatures, rows, weights)
+    sample, transform = draw_sample(shard, grid, curvatures, count, seed), shard.applied
+    diagonal = sample.diagonal
 
     # Without this floor, repeated whitening would blow the rounding errors of dependent columns
     # up into features, and the solver would fit them.
@@ -114,48 +108,15 @@ def factor_hessian(
     root = None if transform is None else np.sqrt(penalty)[:, None] * transform
     penalty = penalty if root is None else np.einsum("ij,ij->j", root, root)
     scale = 1 / np.sqrt(np.where(diagonal + penalty > 0, diagonal + penalty, 1.0))
-    gram = _gram(shard, grid, rows, weights, scale)
+    gram = _gram(shard, grid, sample.rows, sample.weights, scale)
 
-    # A rare feature that the sample all but missed would look flat, and get a huge step.
-    exact, seen = diagonal * scale**2, gram.diagonal()
-    extra = np.where(seen < exact / 2, exact - seen, 0.0)
+    extra = sample.missed(gram.diagonal() / scale**2) * scale**2
     if root is None:
         extra += penalty * scale**2
     else:
         root = (root * scale).astype(gram.dtype, order="F")
         gram = get_blas_funcs("syrk", (gram,))(1, root, 1, gram, trans=1, overwrite_c=True)
     return Factor(scale, _cholesky(gram, extra))
-
-
-def _diagonal(
-    shard: LinearShard, grid: Grid, curvatures: Vector, rows: Array, weights: Vector
-) -> Vector:
-    """The loss Hessian's diagonal. The sample's own saves a sweep, if it missed no feature.
-
-    It has missed one whose curvature, since x = 0, seems to have fallen far more than the rows'.
-    """
-    at_zero = shard.sizes.curvatures
-    now, first, moved = grid.total(curvatures.sum(), at_zero.sum(), (curvatures != at_zero).any())
-    if moved and first:
-        seen = grid.join(grid.over_rows(sampled_diagonal(shard.columns, rows, weights)))
-        if np.all(seen >= now / first * shard.sizes.diagonal / 2):
-            return seen
-    return shard.squares(curvatures)[1]
-
-
-def sample_rows(importance: Vector, count: int, seed: int) -> tuple[Array, Vector]:
-    """About `count` rows, each with its chance of being drawn, which follows `importance`."""
-    chances = (importance > 0).astype(np.float64)
-    if chances.sum() > count:
-        chances = importance * (count / importance.sum())
-        for _ in range(4):  # pass on what the certain rows cannot use
-            certain = chances >= 1
-            rest = chances[~certain].sum()
-            if not certain.any() or rest <= 0:
-                break
-            chances = np.where(certain, 1.0, chances * ((count - certain.sum()) / rest))
-    rows = np.flatnonzero(np.random.default_rng(seed).random(len(chances)) < chances)
-    return rows, np.minimum(chances[rows], 1.0)
 
 
 def _gram(shard: LinearShard, grid: Grid, rows: Array, weights: Vector, scale: Vector) -> Array:

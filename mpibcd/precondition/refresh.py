@@ -4,7 +4,7 @@ import math
 
 #: By what factor f must have fallen for a preconditioner to be dated. A whitening holds far more
 #: of the curvature than a scale does, and so notices a far smaller change.
-_DATED_AFTER = {"whiten": 1.001, "diagonal": 1.5, "none": math.inf}
+_DATED_AFTER = {"whiten": 1.001, "factors": 1.1, "diagonal": 1.5, "none": math.inf}
 #: The ticks left must outweigh the cost by this much, as they are only an estimate.
 _CAUTION = 1.5
 #: The fewest ticks from which a rate can be told.
@@ -21,3 +21,11 @@ def refresh_pays(
     """
     dated = fall > _DATED_AFTER[kind] and waited >= max(cost / 2, _LEAST_WAIT)
     return dated and ticks_left > _CAUTION * cost + settle
+
+
+def full_hessian_pays(waited: int, ticks_left: float, cost: float, settle: float) -> bool:
+    """Whether factors should give way to the full Hessian, which takes `cost` ticks.
+
+    Their test cannot see a few nearly flat directions, and only slow progress shows them.
+    """
+    return waited >= max(cost / 4, _LEAST_WAIT) and ticks_left > _CAUTION * cost + settle

@@ -14,6 +14,12 @@ WHITENING_ROWS = 20
 _FEW_FEATURES = 1024
 #: The largest such copy that a rank makes unasked.
 _DENSE_COPY_BYTES = 1 << 30
+#: Factors are found in rounds on so many rows, and then settled on a larger sample.
+PILOT_ROWS = (300, 300, 500, 1000, 1000)
+#: The numbers of factors to try, in turn.
+_FACTOR_RANKS = (10, 40)
+#: An attempt that may be given up takes at most this share of what the full Hessian would.
+_ATTEMPT_SHARE = 0.08
 
 # A typical core. Only ratios of these matter, and fixing them keeps runs reproducible.
 _BYTES_A_SECOND = 25e9
@@ -57,8 +63,26 @@ class Shape:
     def sweeps(self, rows: int) -> float:
         """The cost, in sweeps, of m × m products with `rows` rows and one factorisation."""
         flops = (rows / self.ranks + self.size) * self.size**2
-        sweep = self.entries * self.itemsize / self.ranks / _BYTES_A_SECOND + _OVERHEAD_SECONDS
-        return 3 + flops * self.itemsize / _FLOP_BYTES_A_SECOND / sweep
+        return 3 + flops * self.itemsize / _FLOP_BYTES_A_SECOND / self._sweep_seconds()
+
+    def _sweep_seconds(self) -> float:
+        return self.entries * self.itemsize / self.ranks / _BYTES_A_SECOND + _OVERHEAD_SECONDS
+
+    def factor_rows(self) -> int:
+        """How many rows to settle factors on, so that their error is about that of all the rows."""
+        return min(max(self.rows // 8, 8 * self.size, sum(PILOT_ROWS)), 32 * max(self.size, 250))
+
+    def factor_ranks(self, rival: float | None) -> list[int]:
+        """The numbers of factors that are worth a try, if the full Hessian takes `rival` sweeps."""
+        if rival is None:
+            return list(_FACTOR_RANKS)
+        if self.entries < self.rows * self.size or self.rows < 8 * self.size:
+            return []
+        # Thin products run at a third of the speed of square ones.
+        flops = 3 * 4 * sum(rows / self.ranks + 100 for rows in PILOT_ROWS) * self.size
+        each = flops * self.itemsize / _FLOP_BYTES_A_SECOND
+        budget = _ATTEMPT_SHARE * rival * self._sweep_seconds() - 20 * _OVERHEAD_SECONDS
+        return [rank for rank in _FACTOR_RANKS if rank * each < budget]
 
     def matrix_bytes(self) -> int:
         """The m × m matrices alive at once while whitening anew."""

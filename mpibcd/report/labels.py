@@ -18,6 +18,7 @@ _WORDS = {
     ("schedule", "updates"): "messages and updates delayed",
     ("schedule", "worst"): "every message B − 1 ticks old",
     ("precondition", "whiten"): "whitened",
+    ("precondition", "factors"): "factors removed",
 }
 #: Settings that leave the path of a run alone. They label runs that differ in nothing else.
 _MINOR = ("tol", "max_ticks", "time_limit", "sample_every", "checkpoint_every", "hang_timeout")

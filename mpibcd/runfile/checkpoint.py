@@ -145,7 +145,7 @@ def _checkpoint(path: Path, file: h5py.File) -> Checkpoint:
     for index in reversed(range(len(file["phases"]))):
         phase = file[f"phases/{index}"]
         if len(phase):
-            variables = Variables(**{name: np.asfortranarray(phase[name]) for name in phase})
+            variables = Variables.stored(phase)
             break
     solution = {name: dataset[()] for name, dataset in file["solution"].items()}
     x = solution["x"]

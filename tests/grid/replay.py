@@ -17,8 +17,9 @@ def phases(path):
                 change = phase["transform"][()]
             elif "scale" in phase:
                 change = np.diag(phase["scale"][()])
-                if "deflation" in phase:
-                    change = change - change @ np.outer(phase["deflation"], phase["deflation"])
+                if "factors" in phase:
+                    factors = phase["factors"][()]
+                    change = change - change @ factors * phase["shrinks"] @ factors.T
             yield int(phase.attrs["tick"]), change
 
 

@@ -22,11 +22,11 @@ def words():
 
 
 def first_change(path):
-    """The matrix T of x = T·w in the first phase, and whether it has a deflation."""
+    """The matrix T of x = T·w in the first phase, and whether it has a factor."""
     with h5py.File(path) as file:
         phase = {name: values[()] for name, values in file["phases/0"].items()}
-    d = phase.get("deflation", 0 * phase["scale"])
-    return phase["scale"][:, None] * (np.eye(len(d)) - np.outer(d, d)), "deflation" in phase
+    V, s = phase.get("factors", 0 * phase["scale"][:, None]), phase.get("shrinks", 0)
+    return phase["scale"][:, None] * (np.eye(len(V)) - V * s @ V.T), "factors" in phase
 
 
 def test_the_dominant_direction_is_brought_down_to_the_next(tmp_path, words):
@@ -66,5 +66,5 @@ def test_real_ranks_resume_reach_the_optimum_and_replay(tmp_path, words, stalene
     assert oracle.objective(Z, y, 0.1, run.x) - least < 1e-8
     assert verify(tmp_path / "run.h5")["replay"].outcome == "passed"
     with h5py.File(tmp_path / "run.h5", "r+") as file:
-        file["phases/0/deflation"][:] *= 0.999
+        file["phases/0/shrinks"][:] *= 0.999
     assert not verify(tmp_path / "run.h5")

@@ -57,10 +57,16 @@ def test_given_limits_hold(tmp_path, gaussian, name, most):
     assert max(log[name].max() for log in result.logs) <= most * (1 + 1e-12)
 
 
+def test_a_block_that_rings_under_late_messages_shortens_its_step(gaussian, monkeypatch):
+    damped = mpibcd.simulate(*gaussian, **SETTINGS | {"staleness": 4})
+    monkeypatch.setattr("mpibcd.methods.blocks.softening._LEAST_GAIN", 1.0)
+    assert damped.ticks < 0.9 * mpibcd.simulate(*gaussian, **SETTINGS | {"staleness": 4}).ticks
+
+
 def test_a_resumed_run_keeps_its_pace(tmp_path, gaussian):
     run(tmp_path / "run.h5", *gaussian, max_ticks=10)
     steps = run(tmp_path / "run.h5", *gaussian, max_ticks=12, resume=True).logs[0]["step"]
-    assert steps[10] == pytest.approx(steps[9], rel=0.1) and steps[10] > 2.5
+    assert steps[10] == pytest.approx(steps[:10].max(), rel=0.1) and steps[10] > 2.5
 
 
 def test_a_start_that_is_already_optimal_has_no_newton_step():

@@ -29,7 +29,7 @@ _LARGE_GAP = 1e-2
 #: Large data without outliers is spared Newton's method if the bound from the gradient alone is
 #: below this share. That bound is loose by the condition number, and the method's own estimate of
 #: the gap is then sound, the more so with a whole Hessian behind it.
-_SOUND_BOUND = {"whiten": 1e-2, "diagonal": 1e-5, "none": 1e-8}
+_SOUND_BOUND = {"whiten": 1e-2, "factors": 1e-5, "diagonal": 1e-5, "none": 1e-8}
 #: Coefficients of equal columns that differ by more than this share are made equal.
 _UNEQUAL = 1e-4
 #: The rounding of a gradient stays below this many times its estimate.

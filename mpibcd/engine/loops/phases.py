@@ -51,6 +51,8 @@ def run(task: Task, recorder: RunRecorder | None) -> list[dict[str, float]]:
         if order.action == "continue":
             order = run_phase(task, tick, at, state, order, steering)
         action, phase = order.action, phase + 1
+        if action == "fall back":
+            action, task.precondition = "refresh", str(task.fallback)
         if action == "stop" and method.fixed_step and not finish(task, recorder):
             action = "go on"
         if action != "stop":

@@ -12,7 +12,7 @@ from mpibcd.engine.stopping import Reading
 from mpibcd.methods.blocks.safeguard import Safeguard
 from mpibcd.methods.blocks.update import Block, Pace, at_rest
 from mpibcd.objectives.objective import Vector
-from mpibcd.precondition.refresh import refresh_pays
+from mpibcd.precondition.refresh import full_hessian_pays, refresh_pays
 from mpibcd.precondition.shape import WHITENING_ROWS
 from mpibcd.runfile.log import Segment
 
@@ -23,7 +23,7 @@ _RIPE_SHARE = 0.75
 #: The updates that shrink the gradient by a factor of e, at best, after whitening by all rows and
 #: by a sample of them.
 _FULLY_WHITENED_UPDATES, _WHITENED_UPDATES = 1.1, 2.0
-#: The updates that a new scale and deflation cost, with the momentum that they clear.
+#: The updates that a new scale and its factors cost, with the momentum that they clear.
 _RESCALING_UPDATES = 30
 #: A run that still rises at this reach has diverged.
 _SMALLEST_REACH = 1e-30
@@ -47,9 +47,10 @@ class Instruction:
     """What the ranks do next: go on to sample `target`, or leave the loop.
 
     `restart` begins a phase from the last good state, and `refresh` also preconditions anew.
+    `fall back` does so with what `auto` takes where factors do not fit.
     """
 
-    action: Literal["continue", "restart", "refresh", "stop"]
+    action: Literal["continue", "restart", "refresh", "fall back", "stop"]
     target: int = 0
     pace: Pace = Pace(0.0)
 
@@ -83,7 +84,7 @@ class Steering:
         if pace is not None:
             self._anchor = reading
         left, rule, shape = math.inf, self.recorder.rule, self.task.shape
-        if self.safeguard and self.task.precondition == "whiten" and rule.tol:
+        if self.safeguard and self.task.precondition in ("whiten", "factors") and rule.tol:
             fully = shape.sample_rows(WHITENING_ROWS) == shape.rows
             updates = _FULLY_WHITENED_UPDATES if fully else _WHITENED_UPDATES
             left = rule.distance(reading) * updates * self._ticks_an_update
@@ -109,8 +110,8 @@ class Steering:
             self._examined = reading
             if self.safeguard:
                 self.safeguard.press_on(any(self._slopes(sample) @ move > 0 for move in moves))
-                if self._refresh_pays(reading, left):
-                    return Instruction("refresh")
+                if order := self._new_variables(reading, left):
+                    return order
         left = left if ripe else math.inf
         if self.safeguard:  # the gradient norm swings, and an early sample costs only one sweep
             left = min(left, rule.ticks_left(self._anchor, reading))
@@ -198,17 +199,22 @@ class Steering:
         self.good = replace(self.good, state=at_rest(self.good.state.value))
         return Instruction("restart")
 
-    def _refresh_pays(self, reading: Reading, ticks_left: float) -> bool:
-        task, anchor = self.task, self._anchor
-        whitened = task.precondition == "whiten"
-        cost = task.shape.whitening_sweeps() if whitened else _RESCALING_UPDATES
+    def _new_variables(self, reading: Reading, ticks_left: float) -> Instruction | None:
+        """The order to precondition anew, if that beats carrying on for `ticks_left`."""
+        task, anchor, kind = self.task, self._anchor, self.task.precondition
         fall, waited = task.fall(anchor.objective, reading), reading.tick - anchor.tick
         # The gradient norm swings under momentum, so one slow window proves little.
         left = min(ticks_left, 3 * self.recorder.rule.ticks_left(anchor, reading))
         # A scale leaves the flat directions for last, and they slow down as the loss flattens.
-        left *= 1.0 if whitened else max(fall, 1.0)
-        cost *= self._ticks_an_update
-        return refresh_pays(task.precondition, fall, waited, left, cost, self._window)
+        left *= max(fall, 1.0) if kind == "diagonal" else 1.0
+        full = task.shape.whitening_sweeps() * self._ticks_an_update
+        cost = full if kind == "whiten" else _RESCALING_UPDATES * self._ticks_an_update
+        if refresh_pays(kind, fall, waited, left, cost, self._window):
+            return Instruction("refresh")
+        may_whiten = kind == "factors" and task.fallback == "whiten"
+        if may_whiten and full_hessian_pays(waited, left, full, self._window):
+            return Instruction("fall back")
+        return None
 
     def _onward(self, tick: int, soonest: int, ticks_left: float = math.inf) -> Instruction:
         if every := self.task.settings.sample_every:

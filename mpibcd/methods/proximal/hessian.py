@@ -9,7 +9,7 @@ from mpibcd.objectives.columns import Array, Columns
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
 from mpibcd.precondition.gram import add_gram
-from mpibcd.precondition.hessian import sample_rows
+from mpibcd.precondition.sample import sample_rows
 
 #: The share of the diagonal that is added to it, to outweigh rounding, by bytes a number.
 _DAMPING = {4: 1e-5, 8: 1e-10}
