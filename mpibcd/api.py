@@ -38,7 +38,15 @@ _READING = {
     for option in fields(ReadOptions)
     if option.name not in INTERNAL
 }
-_FOR_MATRICES = ("positive", "layout", "missing", "categorical", "keep_columns", "ignore_columns")
+_FOR_MATRICES: tuple[str, ...] = (
+    "positive",
+    "layout",
+    "missing",
+    "categorical",
+    "keep_columns",
+    "ignore_columns",
+)
+_FOR_MATRICES += ("missing_words",)
 _ARGUMENTS = ["sample_weight", "output", "warm_start", "settings", "schedule"]
 _SWITCHES = ["resume", "force", "verbose"]
 _SYNONYMS = {

@@ -4,11 +4,10 @@ import argparse
 import os
 import re
 import sys
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
-from mpibcd.cli.reading import add_read_arguments, read_options
+from mpibcd.cli.reading import add_read_arguments, read_options, words
 from mpibcd.errors import InputError
 from mpibcd.parallel.launch import launched
 
@@ -25,13 +24,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--probabilities", action="store_true", help="write the positive class's, or every class's")
     add("--split", choices=("train", "test"), help="the part of a prepared file (default: train)")
     add("--ignore-labels", action="store_true", help="DATA's labels are placeholders: no metrics")
+    add(
+        "--id-columns",
+        type=words,
+        action="extend",
+        metavar="COLUMN,...",
+        help="columns of a table to write before each prediction",
+    )
     add_read_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     """Write the predictions, and then the metrics where they do not mix with them."""
     _refuse_misuse(args)
-    from mpibcd.data.formats.batches import ReadingWarning
+    from mpibcd.data.formats.batches import read_batches
     from mpibcd.model.fitted import read_model
     from mpibcd.model.predict import write_predictions
     from mpibcd.outputs import check_output, replacing
@@ -47,12 +53,17 @@ def run(args: argparse.Namespace) -> int:
     if caveat:
         print(f"mpibcd: warning: {caveat}", file=sys.stderr)
 
-    batches = model.stream(
-        args.data, read_options(args), split=args.split or "train", labelled=not args.ignore_labels
+    notes: list[str] = []
+    batches = read_batches(
+        args.data,
+        info,
+        read_options(args),
+        split=args.split or "train",
+        labelled=not args.ignore_labels,
+        ids=tuple(args.id_columns or ()),
+        tell=notes.append,
     )
     with ExitStack() as stack:
-        notes = stack.enter_context(warnings.catch_warnings(record=True))
-        warnings.simplefilter("always", ReadingWarning)
         partial = stack.enter_context(replacing(args.output)) if args.output else None
         file = stack.enter_context(partial.open("wb")) if partial else sys.stdout.buffer
         try:
@@ -63,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
             raise
 
     for note in notes:
-        print(f"mpibcd: note: {note.message}", file=sys.stderr)
+        print(f"mpibcd: note: {note}", file=sys.stderr)
     lines = {"rows": str(rows)}
     if info.has_test and not args.split and os.path.abspath(args.data) == info.path:
         lines["rows"] += " of the training split; --split test takes the other"

@@ -6,7 +6,8 @@ from dataclasses import fields
 from mpibcd.data.options import FORMATS, LAYOUTS, MISSING_RULES, ReadOptions
 
 
-def _words(text: str) -> list[str]:
+def words(text: str) -> list[str]:
+    """The value of a flag that takes a list."""
     return text.split(",")
 
 
@@ -16,7 +17,7 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     add("--input-format", choices=FORMATS, help="the data's format (default: from its content)")
     add(
         "--positive",
-        type=_words,
+        type=words,
         action="extend",
         metavar="LABEL,...",
         help="the positive classes (default: the larger or later of two labels)",
@@ -45,11 +46,18 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
         ("--keep-columns", "columns to use although they number the rows"),
         ("--categorical", "columns whose every value is a level, even a number"),
     ):
-        add(flag, type=_words, action="extend", metavar="COLUMN,...", help=purpose)
+        add(flag, type=words, action="extend", metavar="COLUMN,...", help=purpose)
     add(
         "--missing",
         choices=MISSING_RULES,
         help="drop the rows that have an empty cell, NA or ?, or fill in the column's mean",
+    )
+    add(
+        "--missing-words",
+        type=words,
+        action="extend",
+        metavar="WORD,...",
+        help="further words or numbers that stand for a gap, such as na or -999",
     )
     add("--sheet", help="a workbook's sheet, by name or number (default: the first with data)")
     add("--delimiter", help="a character, 'tab' or 'space' (default: from the content)")
@@ -59,6 +67,7 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether a table's first row names the columns (default: from the content)",
     )
+    add("--encoding", help="of text, such as cp1251 (default: Unicode, or else Windows-1252)")
     add("--layout", choices=LAYOUTS, help="how to hold the data (default: from its share of zeros)")
 
 

@@ -44,7 +44,7 @@ class Labelling:
         """Take note of the next rows' labels."""
         reader = self._reader
         if labels is None:
-            hint = reader.label_hint or " (in HDF5 and NPZ, an array y)"
+            hint = reader.profile.label_hint or " (in HDF5 and NPZ, an array y)"
             raise InputError(
                 f"{reader.name} has no labels{hint}; --labels-file gives them separately"
             )
@@ -52,12 +52,12 @@ class Labelling:
             if self._fault is None:
                 self._count(labels, where)
         except InputError as error:
-            if reader.census is None:
+            if not reader.is_table:
                 raise
             self._fault = str(error)  # a table is read to its end, for all that is wrong with it
 
     def _count(self, labels: NDArray[Any], where: Where) -> None:
-        name, hint = self._reader.name, self._reader.label_hint
+        name, hint = self._reader.name, self._reader.profile.label_hint
         if self._reader.options.regression:
             as_numbers(labels, where, "target", hint)
             return
@@ -137,7 +137,7 @@ class Labelling:
 
     def _divided(self, positive: tuple[str, ...] | None) -> Labels:
         """Each class apart, or else two sides. Without `positive`, the later of two is positive."""
-        name, hint = self._reader.name, self._reader.label_hint
+        name, hint = self._reader.name, self._reader.profile.label_hint
         counts = self._classes()
         classes = tuple(counts)
         if len(classes) == 1:
@@ -168,7 +168,7 @@ class Labelling:
 
     def _too_many(self, classes: tuple[str, ...]) -> InputError:
         """The refusal of more than two classes, with the likeliest remedy first."""
-        hint, numeric = self._reader.label_hint, not isinstance(meaning(classes[-1]), str)
+        hint, numeric = self._reader.profile.label_hint, not isinstance(meaning(classes[-1]), str)
         regression = f"; {_REGRESSION}" * numeric
         several = (
             "; to tell them all apart, use --problem multinomial (--multiclass in prepare), or "

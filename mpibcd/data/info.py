@@ -17,8 +17,9 @@ from mpibcd.data.tables.encoding import Encoding
 _PLAIN = ("path", "fingerprint", "rows", "features", "sparse", "has_test", "synthetic")
 #: The fields that are kept in the dataset `account`, which files of release 1 lack.
 _ACCOUNT = ("label_name", "label_origin", "notes", "warnings")
-#: The options that a reader of data format 1 does not know. They are stored only if they are set.
-_LATER_OPTIONS = ("multiclass", "missing", "categorical", "keep_columns", "sheet")
+#: The data format whose readers first knew each later option. They are stored only if they are set.
+_LATER_OPTIONS = dict.fromkeys(("multiclass", "missing", "categorical", "keep_columns", "sheet"), 2)
+_LATER_OPTIONS |= dict.fromkeys(("missing_words", "encoding"), 3)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,8 +73,10 @@ class DataInfo:
     @property
     def format_version(self) -> int:
         """The oldest data format whose readers take a prepared file of this data rightly."""
-        later = any(getattr(self.options, name) for name in _LATER_OPTIONS)
-        return 2 if later or (self.encoding and self.encoding.has_text) else 1
+        needed = [version for name, version in _LATER_OPTIONS.items() if vars(self.options)[name]]
+        if encoding := self.encoding:
+            needed.append(3 if encoding.units else 2 if encoding.has_text else 1)
+        return max(needed, default=1)
 
     def write(self, group: h5py.Group) -> None:
         """Store everything in the empty `group`."""

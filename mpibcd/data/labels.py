@@ -1,7 +1,7 @@
 """From the labels a user wrote to targets, and back."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mpibcd.data.formats.streams import decode, quoted
 from mpibcd.data.matrix import NOT_FINITE
 from mpibcd.data.names import composed, folded, listed
+from mpibcd.data.options import ReadOptions
 from mpibcd.errors import InputError
 
 #: Names the place of the label at an index, as in "train.txt, line 7".
@@ -78,11 +79,17 @@ def distinct(labels: NDArray[Any], where: Where) -> Iterator[tuple[int, str, int
         yield rank, spelled, row, int(counts[rank])
 
 
-def are_gaps(labels: NDArray[Any]) -> NDArray[np.bool_]:
+def gap_words(options: ReadOptions) -> set[str]:
+    """All that stands for a gap in a table that is read with `options`."""
+    return GAPS.union(options.missing_words or ())
+
+
+def are_gaps(labels: NDArray[Any], gaps: Set[str]) -> NDArray[np.bool_]:
     """Whether each of `labels`, numbers or text, is missing."""
     if labels.dtype.kind not in "SU":
         return labels != labels
-    return np.isin(np.strings.strip(labels), np.array(list(GAPS), labels.dtype.kind))
+    words = [word.encode() if labels.dtype.kind == "S" else word for word in gaps]
+    return np.isin(np.strings.strip(labels), np.array(words))
 
 
 def as_numbers(

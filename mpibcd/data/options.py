@@ -1,5 +1,6 @@
 """How to read a data file. Importing this module does not import NumPy."""
 
+import codecs
 import os
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -43,17 +44,21 @@ class ReadOptions:
     categorical: tuple[str, ...] | None = None
     #: One of `MISSING_RULES`.
     missing: str | None = None
+    #: Further words or numbers that stand for a gap.
+    missing_words: tuple[str, ...] | None = None
     #: A workbook's sheet, by its name or its number from 1.
     sheet: str | int | None = None
     #: One character, `tab` or `space` (any run of blanks).
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    #: Python's name for the encoding of text.
+    encoding: str | None = None
     #: One of `LAYOUTS`.
     layout: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("positive", "ignore_columns", "keep_columns", "categorical"):
+        for name in ("positive", "ignore_columns", "keep_columns", "categorical", "missing_words"):
             given = getattr(self, name)
             if given is not None:
                 several = hasattr(given, "__iter__") and not isinstance(given, str)
@@ -81,6 +86,13 @@ class ReadOptions:
             if value is not None and value not in choices:
                 listed = ", ".join(map(repr, choices))
                 raise InputError(f"{flag} must be one of {listed}, not {value!r}")
+        try:
+            if self.encoding is not None:
+                "".encode(self.encoding)
+                object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+        except (LookupError, TypeError, ValueError):
+            known = "a name such as utf-8, cp1251 or shift_jis"
+            raise InputError(f"--encoding must be {known}, not {self.encoding!r}") from None
         mark = self.delimiter
         if mark not in (None, "tab", "space", "\\t") and not (
             isinstance(mark, str) and len(mark) == 1 and mark.isascii() and mark not in '"\n'
@@ -100,6 +112,16 @@ class ReadOptions:
     def keeps_all(self) -> bool:
         """Whether every column and label is to be taken as it stands."""
         return self.keep_columns == EVERY_COLUMN
+
+    @property
+    def needs_table(self) -> bool:
+        """Whether even a matrix of numbers has gaps to fill or levels to encode."""
+        return bool(self.missing or self.missing_words or self.categorical)
+
+    @property
+    def delimiter_character(self) -> str | None:
+        """The character that `delimiter` means."""
+        return {"tab": "\t", "\\t": "\t", "space": " "}.get(self.delimiter or "", self.delimiter)
 
     def for_other_file(self) -> "ReadOptions":
         """These options without the ones that describe one particular file."""

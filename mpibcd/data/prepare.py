@@ -84,11 +84,11 @@ def prepare(
         labels = labelling.mapping()
         if surveys[0].weighted:
             refuse_weightless(reader.name, surveys[0].total_weight)
-        if test is not None or reader.has_test:
+        if test is not None or reader.profile.has_test:
             other = _open_test(surveys[0], source, test, test_labels_file, folder)
             surveys.append(survey_of(files.enter_context(other)))
             if test is not None and not surveys[1].labelled:
-                named = reader.label_name
+                named = reader.profile.label_name
                 raise InputError(
                     f"{other.name} has no labels{f' named {named!r}' if named else ''}, or a "
                     "column too few; --test-labels-file gives them separately, and predict reads "
@@ -132,7 +132,9 @@ def _open_test(
 ) -> Reader:
     """A reader of `test`, or else of the test split of `source`, that matches `training`."""
     reader = training.reader
-    expected = expecting(reader, training.end - (reader.is_indexed and not training.zero_index))
+    expected = expecting(
+        reader.profile, training.end - (reader.is_indexed and not training.zero_index)
+    )
     options = reader.prepared.options if reader.prepared else reader.options
     options = replace(options, format=None, sheet=None, weights_file=None, labels_file=None)
     if labels_file:
@@ -175,7 +177,7 @@ def _write(
     writer = SplitWriter(group, (survey.rows, info.features), dtype, info.sparse)
     with Progress("writing", "rows", quiet) as progress:
         for rows in aligned(survey.reader, survey.batches(), info, info.options.index_base):
-            writer.add(*rows)
+            writer.add(rows.X, rows.targets, rows.weights)
             partial.write_back()
             progress(writer.rows, writer.rows / survey.rows)
     return writer.finish()
@@ -189,7 +191,8 @@ def _notes(surveys: list[Survey], info: DataInfo, normalize: bool) -> tuple[str,
             "centres them too"
         )
     for survey in surveys[1:]:
-        notes += survey.reader.coder.notes if survey.reader.coder else []
+        notes += [] if survey.reader.prepared else survey.reader.warnings
+        notes += [f"{survey.reader.name} has {counts}" for counts in survey.reader.line_counts()]
         extra = survey.end - survey.start(info.options.index_base) - info.features
         if extra > 0:
             notes.append(

@@ -18,6 +18,7 @@ from mpibcd.data.info import DataInfo
 from mpibcd.data.labels import Labels
 from mpibcd.data.matrix import add_column_counts, cast
 from mpibcd.data.store.draft import Draft
+from mpibcd.data.tables.encoding import Recoding
 from mpibcd.data.threads import ahead
 from mpibcd.errors import InputError, MpibcdError
 from mpibcd.memory import BYTES_A_FEATURE, require_memory
@@ -80,12 +81,12 @@ class Survey:
                 self._keep(self._spool, batch, keep, scratch)
             if progress is not None:
                 progress(self.rows, reader.fraction())
-        #: Whether the rows were kept as they are to be used.
-        self.plain = True
-        if reader.census and reader.census.seen and labelling:
-            reader.census.settle(*labelling.fault())
-            self._counts, self.plain = reader.census.nonzeros(self._counts), reader.census.plain
+        self._recoding: Recoding | None = None
+        if labelling and reader.is_table and (recoding := reader.settle(*labelling.fault())):
+            self._recoding, self._counts = recoding, recoding.nonzeros(self._counts)
             self.end = len(self._counts)
+        #: Whether the rows were kept as they are to be used.
+        self.plain = not self._recoding or self._recoding.plain
         if self.rows == 0:
             raise InputError(f"{reader.name} is empty: it has no data rows")
 
@@ -97,11 +98,7 @@ class Survey:
             errors = np.fmax.reduce(np.abs(batch.X - batch.X.astype(np.float32)))
             spreads = np.fmax.reduce(batch.X) - np.fmin.reduce(batch.X)
         if len(found := np.flatnonzero((errors > _BLUR * spreads) & (spreads > 0))):
-            coder, index = (
-                self.reader.coder,
-                found[0] + (batch.first_index or not self.reader.is_indexed),
-            )
-            self.blurred = coder.called(found[0]) if coder else f"feature {index}"
+            self.blurred = self.reader.called(found[0] + batch.first_index)
 
     def _add(self, batch: Batch) -> None:
         if not self.rows and self._training:
@@ -156,8 +153,8 @@ class Survey:
             if self._draft and batch.X is None:
                 batch.X = self._draft.read(top, len(batch.places))
             top += len(batch.places)
-            if not self.plain:
-                batch.X = self.reader.census.features(batch.X)
+            if self._recoding and not self.plain:
+                batch.X = self._recoding.features(batch.X)
             yield batch
 
     def start(self, base: int | None) -> int:
@@ -177,7 +174,7 @@ class Survey:
             return self.reader.options.layout == "sparse"
         if not self.reader.is_text:
             return self.stored_sparse
-        levels = self.reader.encoding and self.reader.encoding.levels
+        levels = self._recoding and self._recoding.encoding.levels
         return bool(
             counts.sum()
             < (SPARSE_LEVELS_BELOW if levels else SPARSE_BELOW) * self.rows * len(counts)
@@ -221,27 +218,27 @@ def training_info(
     """Everything about a training file but its fingerprint."""
     in_memory = reader.format == "arrays"
     options = replace(reader.options, format=None if in_memory else reader.format, index_base=base)
-    prepared = reader.prepared
+    profile, prepared = reader.profile, reader.prepared
     if prepared:
         # Raw files given for prediction are read as the prepared file's source was.
         kept: tuple[str, ...] = ("index_base", "label_column", "weight_column", "ignore_columns")
-        kept += ("missing", "categorical", "keep_columns")
+        kept += ("missing", "categorical", "keep_columns", "missing_words", "encoding")
         options = replace(options, **{name: getattr(prepared.options, name) for name in kept})
     return DataInfo(
-        path=reader.path,
+        path=profile.path,
         fingerprint="",
         rows=rows,
         features=features,
         sparse=sparse,
-        has_test=reader.has_test,
+        has_test=profile.has_test,
         labels=labels,
         normalization=prepared.normalization if prepared else None,
         options=options,
-        feature_names=reader.feature_names,
+        feature_names=profile.feature_names,
         synthetic=bool(prepared and prepared.synthetic),
-        encoding=reader.encoding,
-        label_name=reader.label_name,
-        label_origin=f"from {options.labels_file}" if options.labels_file else reader.label_origin,
-        notes=tuple(dict.fromkeys(reader.notes)),
+        encoding=profile.encoding,
+        label_name=profile.label_name,
+        label_origin=f"from {options.labels_file}" if options.labels_file else profile.label_origin,
+        notes=tuple(dict.fromkeys(reader.notes + reader.line_counts())),
         warnings=tuple(dict.fromkeys(reader.warnings)),
     )

@@ -3,14 +3,14 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpibcd.data.formats.batches import read_batches
+from mpibcd.data.formats.batches import Rows, read_batches
 from mpibcd.data.formats.binary import Arrays
 from mpibcd.data.formats.detect import Source
 from mpibcd.data.info import DataInfo
@@ -93,11 +93,15 @@ class Model:
         labelled: bool = True,
     ) -> Iterator[tuple[Floats, Floats | None]]:
         """Batches of margins, with their targets if `labelled` and the data has labels."""
-        done = 0
         batches = read_batches(source, self.info, options, split=split, labelled=labelled)
-        for rows, targets in batches:
+        return ((margins, rows.targets) for margins, rows in self.apply(batches))
+
+    def apply(self, batches: Iterable[Rows]) -> Iterator[tuple[Floats, Rows]]:
+        """The margins of each of the batches of `read_batches`, and that batch."""
+        done = 0
+        for rows in batches:
             with np.errstate(over="ignore", invalid="ignore"):
-                margins = rows @ self.coefficients + self.intercept
+                margins = rows.X @ self.coefficients + self.intercept
                 outcome = self.expected(margins) if self.classes is None else margins
             finite = (np.isfinite(margins) & np.isfinite(outcome)).reshape(len(margins), -1)
             if not finite.all():
@@ -106,7 +110,7 @@ class Model:
                     f"the values of data row {row} are so large that its prediction overflows"
                 )
             done += len(margins)
-            yield margins, targets
+            yield margins, rows
 
     def __repr__(self) -> str:
         kind = self.problem if self.classes is None else f"{self.problem}, {self.classes.tolist()}"

@@ -29,6 +29,7 @@ _FOR_ARRAYS = (
     "regression",
     "multiclass",
     "missing",
+    "missing_words",
     "categorical",
     "keep_columns",
     "ignore_columns",

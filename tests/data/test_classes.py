@@ -22,7 +22,7 @@ def test_many_classes_are_numbered_in_order_and_survive_preparing(write, tmp_pat
             (1, 3, 1),
         )
     assert load(path, positive="eel")[1].tolist() == [-1, -1, 1, -1, -1]
-    ((_, targets),) = read_batches(write("a,label\n1,eel\n1,CAT\n", "new"), made.info)
+    ((_, targets, *_),) = read_batches(write("a,label\n1,eel\n1,CAT\n", "new"), made.info)
     assert targets.tolist() == [2, 0]
     with h5py.File(path) as file:
         assert file.attrs["format_version"] == 2

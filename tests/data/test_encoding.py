@@ -18,7 +18,7 @@ from mpibcd.data.options import ReadOptions
 from mpibcd.data.prepare import prepare
 from mpibcd.data.store import output
 from mpibcd.data.store.tile import describe
-from mpibcd.data.tables import census, frames
+from mpibcd.data.tables import census, parquet
 from mpibcd.errors import InputError
 
 
@@ -71,7 +71,7 @@ def saved(table, form, folder):
 
 
 def dense(batches):
-    return np.vstack([X.toarray() if sparse.issparse(X) else X for X, _ in batches])
+    return np.vstack([X.toarray() if sparse.issparse(X) else X for X, *_ in batches])
 
 
 FORMS = ["csv", "R", "UCI", "European", "parquet", "xlsx", "frame", "nullable frame"]
@@ -83,7 +83,7 @@ def test_a_mixed_table_has_the_features_that_pandas_gives(
     form, missing, tmp_path, load, monkeypatch
 ):
     monkeypatch.setattr(streams, "BLOCK_BYTES", 2000)
-    monkeypatch.setattr(frames, "PIECE_ENTRIES", 400)
+    monkeypatch.setattr(parquet, "PIECE_ENTRIES", 400)
     source = saved(people(), form, tmp_path)
     expected, signs = by_pandas(people(), missing)
     made = prepare(source, tmp_path / "data.h5", ReadOptions(missing=missing))
@@ -179,7 +179,7 @@ def test_one_refusal_lists_every_decision_and_its_flags_run(tmp_path, refusal):
 
 @pytest.mark.parametrize(
     ("cells", "line"),
-    [(["1", "2", "two", "3"], 4), (["n.d.", "2", "1", "3"], 2), (["$5", "$6", "$7", "$8"], 2)],
+    [(["1", "2", "two", "3"], 4), (["n.d.", "2", "1", "3"], 2), (["<5", "6", "7+", "8"], 2)],
 )
 def test_a_stray_word_among_numbers_is_no_level(cells, line, write, load, refusal):
     table = pd.DataFrame({"a": [0.5, 1, 2, 1], "label": [0, 1, 0, 1], "c": cells})
@@ -315,7 +315,7 @@ def test_digits_that_float32_would_lose_are_warned_of(write, tmp_path):
 @pytest.mark.parametrize("form", ["csv", "parquet"])
 def test_memory_does_not_grow_with_the_rows(form, tmp_path, monkeypatch):
     monkeypatch.setattr(streams, "BLOCK_BYTES", 1 << 15)
-    monkeypatch.setattr(frames, "PIECE_ENTRIES", 1 << 12)
+    monkeypatch.setattr(parquet, "PIECE_ENTRIES", 1 << 12)
     monkeypatch.setattr(survey, "SPOOL_BYTES", 1 << 14)
     monkeypatch.setattr(output, "PANEL_ENTRIES", 1 << 13)
     peaks = []

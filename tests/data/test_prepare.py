@@ -24,7 +24,7 @@ TRAIN = "yes 1:1 2:2 3:3\nno 1:4 3:5\n"
 
 
 def gathered(path, info, *arguments, **keywords):
-    rows, targets = zip(*read_batches(path, info, *arguments, **keywords), strict=True)
+    rows, targets, *_ = zip(*read_batches(path, info, *arguments, **keywords), strict=True)
     dense = np.vstack([part.toarray() if sparse.issparse(part) else part for part in rows])
     return dense, None if targets[0] is None else np.concatenate(targets)
 

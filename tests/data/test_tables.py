@@ -151,13 +151,15 @@ def test_a_hash_in_a_name_starts_no_comment(delimiter, write, load):
 
 @pytest.mark.parametrize("line", [2, 3])
 def test_an_identifier_with_a_hash_does_not_hide_its_row(line, write, load, refusal):
-    def table(row):
-        lines = ["id,label,a", "p,1,2", "q,0,5"]
+    def table(row, others="pq"):
+        lines = ["id,label,a", f"{others[0]},1,2", f"{others[1]},0,5"]
         return write("\n".join([*lines[: line - 1], row, *lines[line - 1 :]]))
 
-    assert f"line {line}: '#7,1,3' may be a row" in refusal(table("#7,1,3"), ignore_columns="id")
-    assert len(load(table('"#7",1,3'), ignore_columns="id")[1]) == 3
-    assert len(load(table("# 7,1,3"), ignore_columns="id")[1]) == 2
+    for row, rows in (("#7,1,3", 3), ('"#7",1,3', 3), ("# 7,1,3", 3), ("# one, two, three", 2)):
+        assert len(load(table(row), ignore_columns="id")[1]) == rows
+    message = refusal(table("#7,1,3", "56"), ignore_columns="id")
+    assert f"line {line}: '#7,1,3' may be a row" in message
+    assert len(load(table("# 7,1,3", "56"), ignore_columns="id")[1]) == 2
 
 
 @pytest.mark.parametrize("notes", [["", "", "", "seen"], [""] * 4, ["2024-01-01 12:30"] * 4])

@@ -2,16 +2,17 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
 from mpibcd.data.formats.detect import Source, open_reader
-from mpibcd.data.formats.reader import Batch, Reader
+from mpibcd.data.formats.reader import Batch, Profile, Reader
 from mpibcd.data.formats.sidecar import joined_batches
 from mpibcd.data.info import DataInfo
 from mpibcd.data.labels import Labels, to_targets
@@ -30,7 +31,16 @@ class ReadingWarning(UserWarning):
     """Something in a file for prediction that its user should know of."""
 
 
-def expecting(training: DataInfo | Reader, features: int) -> Expected:
+class Rows(NamedTuple):
+    """Rows in the coordinates of a training set, with whatever the file has beside them."""
+
+    X: Matrix
+    targets: Vector | None
+    weights: Vector | None
+    ids: NDArray[Any] | None
+
+
+def expecting(training: DataInfo | Profile, features: int) -> Expected:
     """What another file must have to match `training`, which has so many `features`."""
     encoding = training.encoding
     return Expected(
@@ -57,7 +67,7 @@ def _pending_normalization(reader: Reader, info: DataInfo) -> Normalization | No
 
 def _column_order(reader: Reader, info: DataInfo) -> list[int] | None:
     """Where the training features are among the reader's named columns, if they have moved."""
-    names, wanted = reader.feature_names, info.feature_names
+    names, wanted = reader.profile.feature_names, info.feature_names
     if not names or not wanted:
         return None
     order = match_columns(reader.name, names, wanted, WITHOUT_HEADER)
@@ -78,8 +88,8 @@ def _refuse_other_merging(reader: Reader, mapping: Labels | None) -> None:
 
 def aligned(
     reader: Reader, batches: Iterable[Batch], info: DataInfo, base: int | None
-) -> Iterator[tuple[Matrix, Vector | None, Vector | None]]:
-    """Rows of shape (rows, info.features), targets and weights, in the coordinates of `info`.
+) -> Iterator[Rows]:
+    """Rows of shape (rows, info.features) in the coordinates of `info`.
 
     `base` is the index of the training data's first feature in LIBSVM text. Features beyond the
     training data's are dropped from such text, since the model has no weight for them.
@@ -115,11 +125,8 @@ def aligned(
         centred = normalization is not None and normalization.mean is not None
         sparse = info.sparse or (issparse(matrix) and not centred)
         for rows, part in in_layout(matrix, sparse and not centred):
-            yield (
-                normalization.apply(part) if normalization else part,
-                None if targets is None else targets[rows],
-                None if batch.weights is None else batch.weights[rows],
-            )
+            beside = (v if v is None else v[rows] for v in (targets, batch.weights, batch.ids))
+            yield Rows(normalization.apply(part) if normalization else part, *beside)
 
 
 def _scan_for_base(path: Source) -> int:
@@ -137,12 +144,15 @@ def read_batches(
     *,
     split: str = "train",
     labelled: bool = True,
-) -> Iterator[tuple[Matrix, Vector | None]]:
+    ids: tuple[str, ...] = (),
+    tell: Callable[[str], None] | None = None,
+) -> Iterator[Rows]:
     """Stream rows, shape (rows, info.features), with their targets if the file has labels.
 
     A batch is an ndarray or a csr_array, without the intercept's column. `options` overrides the
     training data's own. `split` is `train` or `test`. Unless `labelled`, any labels may be
-    placeholders, and are not read. What a user should know comes as a `ReadingWarning` at the end.
+    placeholders, and are not read. `ids` are the columns to pass along. What a user should know
+    comes at the end: to `tell`, with the counts of lines, or else as a `ReadingWarning`.
     """
     if split not in ("train", "test"):
         raise InputError(f"the split must be train or test, not {split!r}")
@@ -153,16 +163,22 @@ def read_batches(
         for name, value in asdict(options or ReadOptions()).items()
         if value is not None and name not in (*INTERNAL, "positive", "weights_file")
     }
+    if "missing_words" in given:
+        given["missing_words"] += inherited.missing_words or ()
     if "labels_file" in given:
         inherited = replace(inherited, label_column=None)
     elif given.get("label_column", "none") != "none":
         inherited = replace(inherited, labels_file=None)
     merged = replace(inherited, **given, weights_file=None)
-    if split == "test":  # it is there to be scored, so it may lose rows as the training rows did
+    if split == "test" and not options:  # to be scored, it may lose rows as the training rows did
         given["missing"] = merged.missing
     expected = replace(expecting(info, info.features), asked=ReadOptions(**given), same=same)
     expected = replace(
-        expected, indexed=merged.index_base is not None, labels=info.labels, scored=labelled
+        expected,
+        indexed=merged.index_base is not None,
+        labels=info.labels,
+        scored=labelled,
+        ids=ids,
     )
     with open_reader(path, merged, split=split, expected=expected) as reader:
         base = merged.index_base
@@ -170,10 +186,14 @@ def read_batches(
             base = _scan_for_base(path)
         empty = True
         batches = (b if labelled else replace(b, labels=None) for b in joined_batches(reader))
-        for rows, targets, _ in aligned(reader, batches, info, base):
+        for rows in aligned(reader, batches, info, base):
             empty = False
-            yield rows, targets
+            yield rows
         if empty:
-            raise InputError(f"{reader.name} is empty: it has no data rows")
-        for note in reader.coder.notes if reader.coder else ():
-            warnings.warn(note, ReadingWarning, stacklevel=2)
+            dropped = " without a missing value" * bool(reader.lines["row"])
+            raise InputError(f"{reader.name} is empty: it has no data rows{dropped}")
+        notes = [] if reader.prepared else reader.warnings
+        if tell or (+reader.lines).keys() - {"row", "header"}:
+            notes = notes + reader.line_counts()
+        for note in notes:
+            (tell or partial(warnings.warn, category=ReadingWarning, stacklevel=2))(note)

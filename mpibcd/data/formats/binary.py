@@ -19,7 +19,7 @@ from mpibcd.data.options import ReadOptions
 from mpibcd.errors import InputError
 
 FORMAT = "mpibcd-data"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: What the features, the labels and the weights may be called.
 _NAMES = (
     ("X", "x"),
@@ -43,7 +43,7 @@ class ArrayReader(Reader):
     """A stored matrix with its vectors of labels and weights, either of which may be absent."""
 
     def __init__(self, name: str, options: ReadOptions, matrix: Stored, y: Any, weights: Any):
-        super().__init__(name, options)
+        super().__init__(name, options, "arrays")
         self.matrix, self.features = matrix, matrix.features
         self._labels, self._weights = y, weights
         for what, vector in (("y", y), ("weights", weights)):
@@ -96,7 +96,7 @@ class ArrayReader(Reader):
         self.fraction = lambda: rows.stop / self.matrix.rows
         for piece in self.matrix.pieces(0, self.matrix.features):
             rows = slice(rows.stop, rows.stop + piece.shape[0])
-            if not self.allows_gaps:
+            if not self.profile.allows_gaps:
                 refuse_non_finite(piece, self.name, rows.start)
             places = np.arange(rows.start, rows.stop) + 1
             yield Batch(piece, self.labels(rows), places, self.weights(rows))
@@ -123,11 +123,10 @@ def read_arrays(arrays: Arrays, options: ReadOptions) -> ArrayReader:
     except (TypeError, ValueError) as error:
         raise InputError(f"X must be a matrix of numbers, and y a vector: {error}") from None
     reader = ArrayReader(name, options, in_memory(name, matrix), y, weights)
-    reader.format = "arrays"
     names = tuple(getattr(arrays.X, "columns", ()))
     is_text = all(isinstance(column, str) and "\0" not in column for column in names)
     if is_text and len(set(names)) == matrix.shape[1]:
-        reader.feature_names = tuple(map(str, names))
+        reader.learn(feature_names=tuple(map(str, names)))
     return reader
 
 
@@ -177,7 +176,7 @@ def named_arrays(name: str, members: Any, options: ReadOptions, split: str) -> A
             f"{name} has no array X (rows × features); it holds {', '.join(members) or 'nothing'}"
         )
     reader = ArrayReader(name, options, matrix, y, weights)
-    reader.has_test = _key(members, _NAMES[0], "test") is not None
+    reader.learn(has_test=_key(members, _NAMES[0], "test") is not None)
     if keys[2]:
         reader.notes.append(f"the weights are the array {keys[2]}")
     # An array of weights under another name must not be passed over in silence.
@@ -203,9 +202,9 @@ def read_hdf5(name: str, file: h5py.File, options: ReadOptions, split: str) -> A
             raise InputError(f"{name} is an unfinished conversion; prepare it again")
         reader = named_arrays(name, file, options, split)
         if kind == FORMAT:
-            reader.prepared = info = DataInfo.read(file["info"])
-            reader.feature_names, reader.encoding = info.feature_names, info.encoding
-            reader.label_name, reader.label_origin = info.label_name, info.label_origin
+            info = DataInfo.read(file["info"])
+            reader.learn(prepared=info, feature_names=info.feature_names, encoding=info.encoding)
+            reader.learn(label_name=info.label_name, label_origin=info.label_origin)
             reader.notes, reader.warnings = list(info.notes), list(info.warnings)
-    reader.format = "hdf5"
+    reader.learn(format="hdf5")
     return reader

@@ -11,14 +11,15 @@ from typing import IO, Any
 import h5py
 
 from mpibcd.data.formats import binary, foreign, npy
-from mpibcd.data.formats.parts import Parts, is_hidden, part_files
+from mpibcd.data.formats.parts import Parts, is_hidden, part_files, partition_of
 from mpibcd.data.formats.reader import Reader
 from mpibcd.data.formats.stored import Dense, damage_named
-from mpibcd.data.formats.streams import HDF5_MAGIC, STANDARD_INPUT, Stream
+from mpibcd.data.formats.streams import HDF5_MAGIC, STANDARD_INPUT, Stream, noting_code_page
 from mpibcd.data.names import listed
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.tables.columns import Expected
-from mpibcd.data.tables.frames import ParquetReader, read_in_memory
+from mpibcd.data.tables.frames import read_in_memory
+from mpibcd.data.tables.parquet import ParquetReader
 from mpibcd.data.tables.table import NumberTable, TableReader
 from mpibcd.data.threads import ahead
 from mpibcd.errors import InputError
@@ -40,6 +41,8 @@ _PAIR = re.compile(rb"(^|\s)[^\s:,;\"]+:[^\s:;,]*(,\d+)?(\s|$)")
 #: Spark's dense text: a label, a comma, and features with blanks between them.
 _SPARK_ROW = re.compile(rb"[-+.\d]+,[-+.\deE]+( +[-+.\deE]+)+")
 _CONTENT = re.compile(rb"(?m)^[ \t]*[^#\s]")
+#: A line that may be a table's row, although it starts with `#`.
+_HASHED_ROW = re.compile(rb"(?m)^#( ?[^\s,;|]+){1,3}[\t,;|]\S")
 
 
 def _is_hdf5(head: bytes) -> bool:
@@ -63,7 +66,8 @@ def _text_format(name: str, block: bytes, options: ReadOptions, expected: Expect
             "in its first column; say which with --input-format spark or --decimal ,"
         )
     # Lone values are LIBSVM's rows without features, or else a table of one column.
-    if expected and not expected.indexed and b":" not in block:
+    worded = expected and expected.encoding and expected.encoding.has_text
+    if expected and not expected.indexed and (b":" not in block or worded):
         return "csv"
     votes = 0
     for line in rows:
@@ -99,7 +103,7 @@ class _Opener:
         paths = part_files(path)
         first = self.files.enter_context(Stream(paths[0]))
         kind = _binary_format(first.head)
-        if len(paths) == 1:
+        if len(paths) == 1 and not partition_of(path, paths[0]):
             return self.stream(first)
         if kind not in (None, "parquet"):
             raise InputError(f"{path} is a directory of {kind} files; parts are text or Parquet")
@@ -109,7 +113,7 @@ class _Opener:
                 path, [(p, p) for p in paths], self.options, self.expected
             )
         else:
-            parts = Parts(path, paths, first.head, bool(self.options.header))
+            parts = Parts(path, paths, first.head)
             reader = self.text(self.files.enter_context(parts))
             reader.place = parts.place  # type: ignore[method-assign, assignment]
         names = [os.path.basename(part) for part in paths]
@@ -187,32 +191,40 @@ class _Opener:
 
         name, options, expected = stream.name, self.options, self.expected
         foreign.refuse_foreign_bytes(name, stream.head)
-        blocks = stream.blocks()
+        strict = not expected or expected.same or bool(expected.asked.encoding)
+        blocks = stream.blocks(options.encoding, strict)
         if stream.compression and stream.fraction is not None:
             blocks = stream.enter_context(closing(ahead(blocks)))
         head = b""
         for block in blocks:
             head += block
-            if head.count(b"\n") > 20 and _CONTENT.search(block):
+            if head.count(b"\n") > 20 and (_CONTENT.search(block) or _HASHED_ROW.search(block)):
                 break
         if b"\0" in head[:512]:
             raise InputError(f"{name} is neither text nor of any binary format that mpibcd knows")
         kind = options.format or (options.delimiter and "csv")
         foreign.refuse_foreign_text(name, head, not kind)
-        if (content := _CONTENT.search(head)) is None:
+        content = _CONTENT.search(head)
+        if not (content or _HASHED_ROW.search(head) or (head and expected and expected.words)):
             raise InputError(f"{name} is empty: it has no data rows")
-        kind = kind or _text_format(name, head[content.start() :], options, expected)
-        blocks = itertools.chain([head], blocks)
+        if not kind:
+            kind = (
+                _text_format(name, head[content.start() :], options, expected) if content else "csv"
+            )
+        blocks = noting_code_page(name, itertools.chain([head], blocks), remarks := [])
+        parts = stream if isinstance(stream, Parts) else None
         reader: Reader
         if kind == "libsvm":
+            if parts and parts.keys():
+                raise InputError(f"{name} is LIBSVM text, which has no column for its partitions")
             reader = LibsvmReader(name, options, blocks, expected)
-        elif kind == "spark":
-            spaced = (block.replace(b",", b" ") for block in blocks)
-            reader = DelimitedReader(name, replace(options, header=False), spaced, expected, " ")
-            reader.format = kind
         else:
-            reader = DelimitedReader(name, options, blocks, expected)
-        reader.fraction = lambda: stream.fraction
+            if kind == "spark":
+                blocks = (block.replace(b",", b" ") for block in blocks)
+                options = replace(options, header=False)
+            reader = DelimitedReader(name, options, blocks, expected, kind, parts)
+        remarks += reader.warnings  # the blocks that are still to come may add theirs
+        reader.warnings, reader.fraction = remarks, lambda: stream.fraction
         return reader
 
 
@@ -222,10 +234,14 @@ def _as_table(reader: Reader, expected: Expected | None) -> Reader:
         return reader
     options, width = reader.options, reader.features
     if expected:
-        coded = options.missing or (expected.encoding and expected.encoding.levels)
+        coded = (
+            options.missing
+            or options.missing_words
+            or (expected.encoding and expected.encoding.levels)
+        )
         wanted = bool(coded) and width == expected.columns
     else:
-        wanted = bool(options.missing or options.categorical)
+        wanted = options.needs_table
     return NumberTable(reader, width, expected) if wanted and not reader.matrix.sparse else reader
 
 
@@ -233,10 +249,10 @@ def _refuse_idle_options(reader: Reader) -> None:
     """Refuse an option that would be ignored, unless it is inherited from the training data."""
     idle = [] if reader.format == "xlsx" else ["sheet"]
     if not isinstance(reader, TableReader):
-        idle.append("categorical")
+        idle += ["categorical", "missing_words"]
     if isinstance(reader, NumberTable) or not isinstance(reader, TableReader):
         columns = ["label_column", "weight_column", "ignore_columns"]
-        idle += [name for name in columns if name not in reader.column_options]
+        idle += [name for name in columns if name not in reader.profile.column_options]
     inherited = reader.prepared.options if reader.prepared else ReadOptions()
     for name in idle:
         if getattr(reader.options, name) not in (None, "none", getattr(inherited, name)):
@@ -264,9 +280,11 @@ def open_reader(
             path = os.fspath(source)
             reader = _Opener(options, split, expected, scratch, files).path(path)
         reader = _as_table(reader, expected)
-        reader.path = path if path in ("", STANDARD_INPUT) else os.path.abspath(path)
+        reader.learn(path=path if path in ("", STANDARD_INPUT) else os.path.abspath(path))
         if expected is None:
             _refuse_idle_options(reader)
+        elif expected.ids and (isinstance(reader, NumberTable) or not reader.is_table):
+            raise InputError(f"--id-columns is for tables, and {reader.name} is {reader.format}")
         reader.push(files.pop_all())
     return reader
 

@@ -23,6 +23,7 @@ from mpibcd.memory import BYTES_A_FEATURE, in_units
 
 #: A first line with the numbers of rows, of features and perhaps of labels.
 _COUNTS = re.compile(rb"((?:[ \t]*(?:#.*)?\n)*+)[ \t]*(\d+)(?:[ \t]+\d+){1,2}[ \t]*(?=\n)")
+_COMMENT = re.compile(rb"(?m)^[ \t\v\f]*#")
 _FIRST_PAIR = re.compile(rb"(?m)^([ \t]*[^\s:#]+):")
 _WEIGHTED = "the rows start with XGBoost's label:weight, give --weight-column label"
 #: So many rows that all start with the same index are taken to start with a feature.
@@ -56,15 +57,12 @@ class _Scanner(threading.local):
 class LibsvmReader(Reader):
     """Reads `blocks` of whole lines. Indices stay as the file has them."""
 
-    format = "libsvm"
-    is_text = True
-    is_indexed = True
-    unit = "line"
+    is_text = is_indexed = True
 
     def __init__(
         self, name: str, options: ReadOptions, blocks: Iterator[bytes], expected: Expected | None
     ) -> None:
-        super().__init__(name, options)
+        super().__init__(name, options, "libsvm", unit="line")
         self._expected = expected
         self._labelled: bool | None = None
         head = next(blocks)
@@ -72,6 +70,7 @@ class LibsvmReader(Reader):
         self._announced = None
         if counts := _COUNTS.match(head):
             self._announced, head = int(counts[2]), counts[1] + head[counts.end() :]
+            self.lines.update(header=1, blank=-1)
         self._blocks: Iterable[bytes] = itertools.chain([head], blocks)
         # A file for prediction may well lack the labels and weights that the training file had.
         inherited = expected and expected.predicting and not expected.same
@@ -79,7 +78,7 @@ class LibsvmReader(Reader):
             expected.asked if expected and inherited else options
         ).weight_column == "label"
         if self._weighted:
-            self.column_options = ("weight_column",)
+            self.learn(column_options=("weight_column",))
             self._blocks = (_FIRST_PAIR.sub(rb"\1|", block) for block in self._blocks)
 
     def batches(self) -> Iterator[Batch]:
@@ -100,6 +99,9 @@ class LibsvmReader(Reader):
                     self._refuse_repeats(batch, block, line)
                     rows += len(places)
                     yield batch
+                comments = len(_COMMENT.findall(block)) if lines > len(places) else 0
+                blank = lines - len(places) - comments
+                self.lines.update(row=len(places), comment=comments, blank=blank)
                 line += lines
         if self._announced not in (None, rows):
             raise InputError(
@@ -115,7 +117,7 @@ class LibsvmReader(Reader):
 
     def _doubt_unlabelled(self, block: bytes, starts: list[int], matrix: Any) -> None:
         """Refuse rows whose first entries are as likely labels with weights as features."""
-        self.label_hint = f"; if {_WEIGHTED}"
+        self.learn(label_hint=f"; if {_WEIGHTED}")
         expected = self._expected
         if not expected or not expected.labels or self.options.labels_file:
             return
@@ -167,7 +169,7 @@ class LibsvmReader(Reader):
             tokens = re.findall(rb"(?<!\S)0*%d:[^\s#]+" % index, text)
             raise InputError(
                 f"{self.place(line)}: index {index} is repeated, in {quoted(tokens[0])} and "
-                f"{quoted(tokens[1])}; a row may give each feature once{self.label_hint}"
+                f"{quoted(tokens[1])}; a row may give each feature once{self.profile.label_hint}"
             )
         matrix.has_canonical_format = True
 

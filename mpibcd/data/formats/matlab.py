@@ -88,7 +88,8 @@ def read_matlab(
                 note = f"the features are the array {matrices[0]}, and the labels {vectors[0]}"
                 variables = {"X": matrix, "y": variables[vectors[0]]}
         reader = named_arrays(name, variables, options, split)
-    reader.format, reader.matrix.by_column = "mat", False
+    reader.learn(format="mat")
+    reader.matrix.by_column = False
     reader.notes += [note] if note else []
     return reader
 

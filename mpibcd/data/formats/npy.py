@@ -26,24 +26,19 @@ NPY_MAGIC = b"\x93NUMPY"
 class MatrixReader(Reader):
     """One matrix that holds its labels in a column, like a table."""
 
-    column_options = ("label_column", "weight_column", "ignore_columns")
-
     def __init__(
         self, name: str, kind: str, options: ReadOptions, matrix: Stored, expected: Expected | None
     ) -> None:
-        super().__init__(name, options)
-        self.format, self.matrix = kind, matrix
+        super().__init__(name, options, kind)
+        self.matrix = matrix
         self._roles = roles = assign_roles(
             TableColumns(name, matrix.features, ()), options, expected
         )
         self.features = len(roles.features)
-        if roles.label is not None:
-            self.label_origin = f"column {roles.label + 1}"
-        if roles.guessed:
-            self.label_hint = (
-                f"; the labels were taken from {self.label_origin}, see --label-column and "
-                "--labels-file"
-            )
+        origin = "" if roles.label is None else f"column {roles.label + 1}"
+        hint = f"; the labels were taken from {origin}, see --label-column and --labels-file"
+        self.learn(label_origin=origin, label_hint=hint * roles.guessed)
+        self.learn(column_options=("label_column", "weight_column", "ignore_columns"))
 
     def batches(self) -> Iterator[Batch]:
         roles, done = self._roles, 0
@@ -51,7 +46,7 @@ class MatrixReader(Reader):
         used = np.array(roles.features)
         for piece in self.matrix.pieces(0, self.matrix.features):
             features = piece[:, used] if issparse(piece) else piece.take(used, axis=1)
-            if not self.allows_gaps and not np.isfinite(entries(features)).all():
+            if not self.profile.allows_gaps and not np.isfinite(entries(features)).all():
                 refuse_non_finite(features, self.name, done, numbers=used)
             batch = Batch(features, None, np.arange(piece.shape[0]) + done + 1)
             if roles.label is not None:
@@ -124,5 +119,6 @@ def read_npz(
     members = _Members({short: partial(unpack, key) for short, key in keys.items()})
     with damage_named(name):
         reader = named_arrays(name, members, options, split)
-    reader.format, reader.matrix.by_column = "npz", False
+    reader.learn(format="npz")
+    reader.matrix.by_column = False
     return reader

@@ -9,18 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpibcd.data.formats.npy import NPY_MAGIC, NpyArray
-from mpibcd.data.formats.reader import LONGEST_LABEL, Batch, Reader, places_in
+from mpibcd.data.formats.reader import LONGEST_LABEL, Batch, Reader, places_in, too_long
 from mpibcd.data.formats.streams import Stream, decode, quoted
 from mpibcd.data.labels import GAPS, as_weights, meaning
 from mpibcd.data.matrix import row_ranges
 from mpibcd.data.names import listed
+from mpibcd.data.tables.cells import is_number
 from mpibcd.data.tables.columns import LABEL_NAMES
-from mpibcd.data.tables.dialect import is_number, split_fields
+from mpibcd.data.tables.dialect import split_fields, trimmed
 from mpibcd.errors import InputError
 
 _HEADER = re.compile(r"(?i)labels?|targets?|class|(sample_)?weights?")
 #: A comment, a line of nothing but delimiters, or one that tells Excel the delimiter.
-_SKIPPED = re.compile(rb"#(?!N/A)|[\s,;]*$|sep=.$")
+_SKIPPED = re.compile(rb"#(\s|#|$)|[\s,;]*$|sep=.$")
 #: The lines that show a file's form.
 _SAMPLE_LINES = 1000
 
@@ -49,7 +50,7 @@ class Sidecar:
                 yield from self._read_array(NpyArray(self._path, stream.seekable(None)))
                 return
             done, begun = 0, False
-            for block in stream.blocks():
+            for block in stream.blocks(self._reader.options.encoding, strict=False):
                 lines = [line.strip(b" ") for line in block.splitlines()]
                 kept = [at for at, line in enumerate(lines) if not _SKIPPED.match(line)]
                 if kept and not begun:
@@ -58,8 +59,10 @@ class Sidecar:
                     begun = True
                     del kept[: self._sniff([decode(lines[at]) for at in kept[:_SAMPLE_LINES]])]
                 values = [self._value(lines[at], done + at + 1) for at in kept]
-                if max(map(len, values), default=0) > LONGEST_LABEL:
-                    raise InputError(f"{self._path} must hold one value a line")
+                if len(longest := max(values, key=len, default=b"")) > LONGEST_LABEL:
+                    raise InputError(
+                        f"{self._path} must hold one value a line: {too_long(longest)}"
+                    )
                 if kept:
                     yield np.array(values), np.array(kept) + done + 1
                 done += len(lines)
@@ -76,7 +79,7 @@ class Sidecar:
         if self._form is None:
             return line.strip().strip(b'"')
         delimiter, count, column = self._form
-        fields = split_fields(decode(line), delimiter)
+        fields = trimmed(split_fields(decode(line), delimiter))
         if len(fields) > count or (
             len(fields) < count and line.count(delimiter.encode()) < count - 1
         ):
@@ -88,7 +91,7 @@ class Sidecar:
     def _sniff(self, lines: list[str]) -> bool:
         """Find the column of values, and return whether the first line is a header."""
         for delimiter in "\t;,| ":
-            rows = [split_fields(line, delimiter) for line in lines]
+            rows = [trimmed(split_fields(line, delimiter)) for line in lines]
             count = max(map(len, rows[-3:]))
             keys = [row[0] if row else "" for row in rows[1:]]
             # A label may have a comma or a blank in it, but then its start repeats.
@@ -126,7 +129,7 @@ class Sidecar:
     def _check_order(self, index: str | None, keys: list[str]) -> None:
         """Rows are matched by position, so an index that says otherwise must not pass."""
         reader = self._reader
-        theirs = reader.sample.get(index, ()) if index is not None else ()
+        theirs = reader.first_cells(index) if index is not None else ()
         for row, (key, other) in enumerate(zip(keys, theirs, strict=False), 1):
             if meaning(key) != meaning(other):
                 raise InputError(
@@ -189,10 +192,10 @@ def joined_batches(reader: Reader) -> Iterator[Batch]:
         if weights:
             values, places = weights.take(len(batch.places))
             batch.weights = as_weights(values, places_in(*places))
-        if coded := reader.coder.code(batch) if reader.coder else batch:
+        if coded := reader.code(batch):
             yield coded
-    for stage in (labels, weights, reader.coder):
+    for stage in (labels, weights, reader):
         if stage:
             stage.finish()
     if labels and labels.name and not is_number(labels.name):
-        reader.label_name = labels.name
+        reader.learn(label_name=labels.name)

@@ -1,5 +1,6 @@
 """Matrices held in binary form, of which any rows and columns can be read."""
 
+import importlib
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -29,6 +30,18 @@ def damage_named(name: str, *more: type[Exception]) -> Iterator[None]:
         raise
     except damage as error:
         raise InputError(f"{name} is damaged or truncated ({error})") from None
+
+
+def require_extra(module: str, extra: str, name: str) -> Any:
+    """An optional module that reading the file `name` needs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise InputError(
+            f"reading {name} needs {package}: run pip install '.[{extra}]', or "
+            f"pip install {package}"
+        ) from None
 
 
 class Stored:

@@ -59,6 +59,27 @@ def local_copy(folder: str | os.PathLike[str], stem: str, advice: str = "") -> s
     raise InputError(f"{folder} has no {stem}, plain or ending in .bz2, .xz or .gz{advice}")
 
 
+def _is_utf8(start: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeError:
+        return False
+    return True
+
+
+def noting_code_page(name: str, blocks: Iterator[bytes], notes: list[str]) -> Iterator[bytes]:
+    """The `blocks`. If any is not UTF-8, `notes` get what `decode` takes it for."""
+    noted = False
+    for block in blocks:
+        if not (noted or block.isascii() or _is_utf8(block)):
+            noted = True
+            notes.append(
+                f"{name} is not UTF-8, and was read as Windows-1252 (cp1252); if its words come "
+                "out wrong, name its own with --encoding, as in --encoding cp1251"
+            )
+        yield block
+
+
 def _wide_encoding(head: bytes) -> str | None:
     """UTF-16 or UTF-32, known by a byte-order mark or by the zero bytes of plain characters."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -148,8 +169,11 @@ class Stream(ExitStack):
         copy.seek(0)
         return copy
 
-    def _utf8(self) -> Iterator[bytes]:
-        encoding = _wide_encoding(self.head)
+    def _utf8(self, encoding: str | None, strict: bool) -> Iterator[bytes]:
+        if not (strict and encoding) or self.head.startswith(codecs.BOM_UTF8):
+            wide = (encoding or "").startswith(("utf-16", "utf-32"))
+            evident = not self.head.isascii() and _is_utf8(self.head)
+            encoding = _wide_encoding(self.head) or (None if wide or evident else encoding)
         if encoding is None:
             yield from self.chunks()
             return
@@ -157,12 +181,17 @@ class Stream(ExitStack):
             for text in codecs.iterdecode(self.chunks(), encoding):
                 yield text.encode()
         except UnicodeError as error:
-            raise InputError(f"{self.name} is not valid {encoding.upper()} text: {error}") from None
+            raise InputError(
+                f"{self.name} is not valid {encoding.upper()} text (see --encoding): {error}"
+            ) from None
 
-    def blocks(self) -> Iterator[bytes]:
-        """The text in blocks of whole lines, each line ending in a line feed alone."""
+    def blocks(self, encoding: str | None = None, strict: bool = True) -> Iterator[bytes]:
+        """The text in blocks of whole lines, each line ending in a line feed alone.
+
+        Unless `strict`, the `encoding` is another file's, and gives way to evident Unicode.
+        """
         pending: list[Any] = []
-        for chunk in self._utf8():
+        for chunk in self._utf8(encoding, strict):
             # A final carriage return may be the first half of a line end.
             end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
             if end:

@@ -3,18 +3,21 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from mpibcd.data.formats.streams import quoted
 from mpibcd.data.labels import Labels
 from mpibcd.data.names import composed, find_columns, folded, listed, match_columns
 from mpibcd.data.options import ReadOptions
-from mpibcd.data.tables.encoding import Encoding
+from mpibcd.data.tables.cells import is_number
+from mpibcd.data.tables.encoding import ANSWERS, Encoding, TextForm
 from mpibcd.errors import InputError
 
 LABEL_NAMES = ("label", "labels", "target", "class", "y")
 WITHOUT_HEADER = "remove the header line"
 #: What pandas, R and their readers call a column of row names that was saved without a name.
 _ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|\.\.\.1")
+_SPELLINGS = str, composed, folded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +40,24 @@ class Expected:
     predicting: bool = True
     #: Whether predictions are to be scored, so that a lack of labels is worth a note.
     scored: bool = False
+    #: The columns whose cells go along with the rows.
+    ids: tuple[str, ...] = ()
+
+    @property
+    def form(self) -> TextForm | None:
+        """How it was written, if it was delimited text."""
+        return self.encoding.form if self.encoding else None
+
+    @cached_property
+    def words(self) -> frozenset[str]:
+        """The levels of all its columns, and those of its classes that are words."""
+        levels = self.encoding.levels.values() if self.encoding else ()
+        answers = ANSWERS if self.encoding and self.encoding.answers else ()
+        cased = (
+            case(word) for pair in answers for word in pair for case in (str, str.title, str.upper)
+        )
+        classes = (name for group in (self.labels.groups if self.labels else ()) for name in group)
+        return frozenset(cased).union(*levels, (name for name in classes if not is_number(name)))
 
 
 @dataclass(frozen=True)
@@ -48,6 +69,7 @@ class Roles:
     weight: int | None = None
     #: Whether nothing but its position made the label's column that.
     guessed: bool = False
+    ids: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -57,25 +79,33 @@ class TableColumns:
     table: str
     count: int
     names: Sequence[str]
+    #: The columns at the end that are empty in the first rows. Counting from the end skips them.
+    blank: int = 0
+    #: The positions that numbers stand for, if the source's columns were spread over more.
+    numbered: Sequence[int] = ()
+
+    @cached_property
+    def _by_name(self) -> list[dict[str, int | None]]:
+        """For each of `_SPELLINGS`, the position of every name; None if it is repeated."""
+        indexes: list[dict[str, int | None]] = [{} for _ in _SPELLINGS]
+        for spell, index in zip(_SPELLINGS, indexes, strict=True):
+            for at, key in enumerate(map(spell, self.names)):
+                index[key] = None if key in index else at
+        return indexes
 
     def find(self, column: str | int | None) -> int | None:
         """The position of a column that is given by its name or its number, if there is one."""
         if column is None:
             return None
-        if isinstance(column, str):
-            for spell in (str, composed, folded):
-                matches = [at for at, name in enumerate(self.names) if spell(name) == spell(column)]
-                if len(matches) == 1 and not re.fullmatch(r"-?\d+", column):
-                    return matches[0]
-            column = {"first": "1", "last": "-1"}.get(column, column)
-            if not re.fullmatch(r"-?\d+", column):
-                return None
-        number = int(column)
-        if not 1 <= abs(number) <= self.count:
-            # A column may be named by a year.
-            once = isinstance(column, str) and self.names.count(column) == 1
-            return self.names.index(str(column)) if once else None
-        return number - 1 if number > 0 else self.count + number
+        if isinstance(column, str) and not re.fullmatch(r"-?\d+", column):
+            for spell, index in zip(_SPELLINGS, self._by_name, strict=True):
+                if (at := index.get(spell(column))) is not None:
+                    return at
+            return self.find({"first": 1, "last": -1}.get(column))
+        places, number = self.numbered or range(self.count), int(column)
+        if not 1 <= abs(number) <= len(places) - self.blank * (number < 0):
+            return self._by_name[0].get(column) if isinstance(column, str) else None  # a year
+        return places[number - 1 if number > 0 else number - self.blank]
 
     def require(self, flag: str, columns: Iterable[str | int | None] | None) -> list[int]:
         """The positions of the `columns` that `flag` gives, or a refusal."""
@@ -127,32 +157,50 @@ def assign_roles(
         columns.require("--weight-column", [options.weight_column])
         return _by_options(columns, options, options)
     wanted = expected.names if columns.names else None
+    ids = tuple(columns.require("--id-columns", expected.ids))
     # Names cannot tell a repeated one's columns apart, nor find a label whose name was not kept.
     unclear = len({*(wanted or ()), expected.label_name}) <= len(wanted or ())
     if wanted and not unclear and (expected.label_name or not expected.same):
         roles = _by_name(columns, options, expected, unnaming)
     else:
-        roles = _by_position(columns, options, expected)
+        roles = _by_position(columns, options, expected, ids)
         if wanted:
             offered = [columns.names[at] for at in roles.features]
             order = match_columns(columns.table, offered, wanted, unnaming)
             roles = replace(roles, features=[roles.features[at] for at in order])
-    return replace(roles, weight=None) if expected.predicting else roles
+    return replace(roles, weight=None, ids=ids) if expected.predicting else roles
 
 
-def _by_position(columns: TableColumns, options: ReadOptions, expected: Expected) -> Roles:
+def _by_position(
+    columns: TableColumns, options: ReadOptions, expected: Expected, ids: tuple[int, ...]
+) -> Roles:
     """The roles in a table that has only the features, or else the training data's columns."""
-    skipped = {*columns.row_names(options), *map(columns.find, expected.asked.ignore_columns or ())}
+    asked = expected.asked
+    skipped = {*columns.row_names(options), *map(columns.find, asked.ignore_columns or ()), *ids}
     free = [at for at in range(columns.count) if at not in skipped]
-    if len(free) == expected.columns and expected.asked.label_column in (None, "none"):
+    unlabelled = asked.label_column in (None, "none")
+    if len(free) == expected.columns and unlabelled:
         return Roles(free)
-    roles = _by_options(columns, options, options if expected.same else expected.asked)
-    if len(roles.features) != expected.columns:
+    # Empty cells at the end of every line may be gaps, or delimiters that stand for nothing.
+    full = [at for at in free if at < columns.count - columns.blank]
+    bare = columns.blank and len(full) == expected.columns and unlabelled and not expected.same
+    if bare and (options.label_column not in (None, 1, "1", "first") or options.labels_file):
+        return Roles(full)
+    roles = _by_options(columns, options, options if expected.same else asked)
+    if bare:
+        if len(roles.features) != expected.columns or roles.features == full:
+            return Roles(full)
         raise InputError(
-            f"{columns.table} has {len(roles.features)} features, but the training data has "
-            f"{expected.columns}; --ignore-columns and --label-column say which columns are none"
+            f"{columns.table} can be read two ways: if its empty last column stands for nothing, "
+            f"give --ignore-columns {columns.count}; if it has labels, give --label-column"
         )
-    return roles
+    for features in (roles.features, sorted({*roles.features} & {*full})):
+        if len(features) == expected.columns:
+            return replace(roles, features=features)
+    raise InputError(
+        f"{columns.table} has {len(features)} features, but the training data has "
+        f"{expected.columns}; --ignore-columns and --label-column say which columns are none"
+    )
 
 
 def _by_options(columns: TableColumns, options: ReadOptions, asked: ReadOptions) -> Roles:

@@ -1,7 +1,7 @@
 """How the columns of a training table became features, so that other tables can follow."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +12,20 @@ from mpibcd.data.matrix import Matrix
 
 #: The words that make a column of 0 and 1, in any case: each pair's second is 1.
 ANSWERS = (("no", "yes"), ("false", "true"), ("n", "y"))
+#: The units of durations, with NumPy's codes.
+TIME_UNITS = {"seconds": "s", "milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
+
+
+@dataclass(frozen=True)
+class TextForm:
+    """How a training table was written as text."""
+
+    delimiter: str
+    #: It settles the thousands separators too. None if every number was whole.
+    decimal: str | None
+    fields: int
+    #: The row of units below the header, by the folded names.
+    units: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -19,7 +33,7 @@ class Encoding:
     """The table's columns that give features, in order.
 
     In a *coded* matrix, shape (rows, columns), a text column holds the position of each row's
-    level, or -1 for none. Other columns hold their numbers, with NaN in a gap.
+    level, or -1 for none. Other columns hold their numbers. A gap is NaN.
     """
 
     #: None without a header.
@@ -30,6 +44,9 @@ class Encoding:
     levels: dict[int, tuple[str, ...]]
     #: The positions of the columns of `ANSWERS`.
     answers: tuple[int, ...]
+    #: The units of the columns of amounts and durations. None from a release that kept none.
+    units: dict[int, str] | None = field(default=None, compare=False)
+    form: TextForm | None = field(default=None, compare=False)
 
     @property
     def has_text(self) -> bool:
@@ -54,7 +71,9 @@ class Encoding:
 
     def features(self, coded: NDArray[Any]) -> Matrix:
         """The features of a coded matrix, which is overwritten. Levels make them sparse."""
-        np.copyto(coded, np.array(self.means, coded.dtype), where=np.isnan(coded))
+        fillings = np.array(self.means, coded.dtype)
+        fillings[list(self.levels)] = -1
+        np.copyto(coded, fillings, where=np.isnan(coded))
         if not self.levels:
             return coded
         starts, text = self.starts(), list(self.levels)
@@ -67,7 +86,7 @@ class Encoding:
 
     def to_json(self) -> str:
         """The form in which it is stored."""
-        return json.dumps(vars(self))
+        return json.dumps(vars(self) | {"form": self.form and asdict(self.form)})
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
@@ -75,4 +94,35 @@ class Encoding:
         held = json.loads(text)
         levels = {int(at): tuple(words) for at, words in held["levels"].items()}
         names = held["names"] and tuple(held["names"])
-        return cls(names, tuple(held["means"]), levels, tuple(held["answers"]))
+        units = held.get("units") and {int(at): unit for at, unit in held["units"].items()}
+        form = held.get("form") and TextForm(**held["form"])
+        return cls(names, tuple(held["means"]), levels, tuple(held["answers"]), units, form)
+
+
+@dataclass(frozen=True, eq=False)
+class Recoding:
+    """From the batches of a training table, as they were first coded, to its features."""
+
+    encoding: Encoding
+    #: The batches' columns that give features. The fields below go by position among these.
+    used: list[int]
+    #: For each text column, what each of its first codes becomes, and last what a gap does.
+    tables: dict[int, NDArray[np.float64]]
+    #: The nonzeros of each feature of a text column.
+    text_nonzeros: dict[int, list[int]]
+    #: The gaps of each column that are filled with 0.
+    vanishing: NDArray[np.int64]
+    #: Whether the batches are the features already.
+    plain: bool
+
+    def features(self, batch: NDArray[Any]) -> Matrix:
+        """The features of a batch's matrix."""
+        coded = batch.take(self.used, axis=1)
+        for at, table in self.tables.items():
+            coded[:, at] = table[np.fmax(coded[:, at], -1).astype(np.intp)]
+        return self.encoding.features(coded)
+
+    def nonzeros(self, counts: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The nonzeros of each feature, from the `counts` of those of the batches' columns."""
+        own = enumerate((counts[self.used] - self.vanishing).tolist())
+        return np.array([n for at, c in own for n in self.text_nonzeros.get(at, [c])], np.int64)

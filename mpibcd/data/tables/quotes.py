@@ -7,6 +7,8 @@ import numpy as np
 
 #: A quote that is still open after this many bytes is taken for a stray one.
 LONGEST_FIELD = 1 << 20
+#: Stands for each further line of a record. The scanner stops at it as at a comment.
+CONTINUED = "#\x1e"
 
 _TO_CLOSING_QUOTE = re.compile(rb'(?:[^"]++|"")*+')
 
@@ -14,7 +16,7 @@ _TO_CLOSING_QUOTE = re.compile(rb'(?:[^"]++|"")*+')
 def whole_records(blocks: Iterable[bytes], delimiter: str | None) -> Iterator[bytes]:
     """The blocks, with spaces for the line ends within quotes.
 
-    Empty lines follow such a record, so that later ones keep their line numbers.
+    Lines of `CONTINUED` follow such a record, so that later ones keep their line numbers.
     """
     marks = re.escape(delimiter.encode()) if delimiter else rb",;\t|"
     opening = re.compile(rb'(?m)(?:^|(?<=[%s])) *"' % marks)
@@ -41,7 +43,7 @@ def _joined(
     done = 0
     for line in np.flatnonzero(quotes % 2).tolist():
         start = at = int(ends[line - 1]) + 1 if line else 0
-        if start < done or block.startswith(b"#", start):
+        if start < done or block.startswith(b"# ", start):
             continue
         end = int(ends[line])
         while found := opening.search(block, at, end):
@@ -53,6 +55,7 @@ def _joined(
             at += 1
             end = block.index(b"\n", at)
         if breaks := block.count(b"\n", start, end):
-            parts += [block[done:start], block[start:end].replace(b"\n", b" "), b"\n" * breaks]
+            parts += [block[done:start], block[start:end].replace(b"\n", b" ")]
+            parts.append(f"\n{CONTINUED}".encode() * breaks)
             done = end
     return b"".join([*parts, block[done:]]) if parts else block, b""

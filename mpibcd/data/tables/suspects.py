@@ -48,7 +48,7 @@ def numbers_the_rows(values: NDArray[Any]) -> bool:
     """Whether `values` are whole numbers that rise: by 1 if there are few, and else by any step."""
     steps = np.diff(values)
     rising = (steps > 0).all() if len(values) >= FEWEST_ROWS else (steps == 1).all()
-    return len(values) > 2 and bool(rising and (values % 1 == 0).all())
+    return len(values) > 2 and bool(rising and (values == np.trunc(values)).all())
 
 
 class Suspects:
@@ -101,7 +101,9 @@ class Suspects:
     def _counters(self) -> list[int]:
         starts, named = self._starts[self._counting], self._named[self._counting]
         plain = np.isin(starts, (0, 1)) & (self._rows >= FEWEST_ROWS)
-        return self._counting[plain | (named & (starts % 1 == 0) & (self._rows > 1))].tolist()
+        return self._counting[
+            plain | (named & (starts == np.trunc(starts)) & (self._rows > 1))
+        ].tolist()
 
     @property
     def label_counts(self) -> bool:
