@@ -2,13 +2,16 @@
 
     python -m benchmarks.convert [--gigabytes 1.2] [--folder DIR]
     python -m benchmarks.convert --against CHECKOUT
+    python -m benchmarks.convert --widths
 
 Rates are of uncompressed text, and those of `prepare` time the whole command: start-up, parsing,
 writing and the final flush to disk. The text repeats a block of synthetic rows. Each copy is
 compressed as a stream of its own, so the repetition does not help the compressors.
 
-With `--against`, it instead times `prepare` without start-up, on LIBSVM text and on a wide and a
-narrow CSV table, in turns with another checkout of this package. Each figure is the best of five.
+With `--against`, it instead times `prepare` without start-up, on LIBSVM text and on three CSV
+tables, in turns with another checkout of this package. With `--widths`, it times tables of some
+columns and of ten times as many, and fails if those cost over twelve times as much. Each such
+figure is the best of five.
 """
 
 import argparse
@@ -74,6 +77,7 @@ for source in sys.stdin:
 """
 #: The size of each text that two checkouts are compared on, and the turns that each has.
 COMPARED_BYTES, TURNS = 50_000_000, 5
+WORDS = ["red", "green", "blue", "teal"]
 
 
 def repeat(path: Path, content: bytes, copies: int) -> Path:
@@ -109,10 +113,50 @@ def table_block(columns: int) -> bytes:
     ).encode()
 
 
+def wide_table(cells: list[str], columns: int, rows: int) -> bytes:
+    """CSV with a header, a label, a number, and `columns` more that are drawn from `cells`."""
+    draw = random.Random(0)
+    lines = [["label", "a", *(f"c{at}" for at in range(columns))]]
+    lines += [
+        [f"{at % 2}", f"{draw.random():.3f}", *draw.choices(cells, k=columns)] for at in range(rows)
+    ]
+    return "".join(",".join(line) + "\n" for line in lines).encode()
+
+
+def widths(folder: Path) -> None:
+    """Print what ten times the columns cost."""
+    from mpibcd.data.prepare import prepare
+
+    def seconds(*shape: Any) -> float:
+        source, turns = repeat(folder / "wide", wide_table(*shape), 1), []
+        for _ in range(TURNS):
+            began = time.perf_counter()
+            prepare(source, folder / "wide.h5", force=True)
+            turns.append(time.perf_counter() - began)
+        return min(turns)
+
+    numbers = [f"{at / 7:.5g}" for at in range(-500, 500)]
+    print("| columns of | rows | columns | seconds | with ten times the columns | ratio |")
+    print("| --- | ---: | ---: | ---: | ---: | ---: |")
+    worst = 0.0
+    for name, cells, rows, columns in (
+        ("numbers", numbers, 1000, 2000),
+        ("words", WORDS, 1000, 500),
+        ("nothing", [""], 1000, 1000),
+    ):
+        few, many = (seconds(cells, count, rows) for count in (columns, 10 * columns))
+        print(f"| {name} | {rows:,} | {columns:,} | {few:.2f} | {many:.2f} | {many / few:.1f} |")
+        worst = max(worst, many / few)
+    if worst > 12:
+        sys.exit("ten times the columns cost over twelve times the time")
+
+
 def compare(other: Path, libsvm: bytes, folder: Path) -> None:
     """Print the rates of this checkout and of `other`, side by side."""
     blocks = {"LIBSVM, 2000 features": libsvm}
     blocks |= {f"CSV, {columns} features": table_block(columns) for columns in (500, 10)}
+    blocks = {name: block * (COMPARED_BYTES // len(block)) for name, block in blocks.items()}
+    blocks["CSV, 10 columns of words"] = wide_table(WORDS, 10, 200_000)
     print("| text | the other checkout, MB/s | this one, MB/s | ratio |")
     print("| --- | ---: | ---: | ---: |")
     with ExitStack() as stack:
@@ -130,7 +174,7 @@ def compare(other: Path, libsvm: bytes, folder: Path) -> None:
             return float(worker.stdout.readline())
 
         for name, block in blocks.items():
-            source = repeat(folder / "text", block, COMPARED_BYTES // len(block))
+            source = repeat(folder / "text", block, 1)
             turns = [[seconds(worker, source) for worker in workers] for _ in range(TURNS)]
             theirs, ours = (
                 source.stat().st_size / 1e6 / min(own) for own in zip(*turns, strict=True)
@@ -143,7 +187,11 @@ def main() -> None:
     parser.add_argument("--gigabytes", type=float, default=1.2, help="size of the large file")
     parser.add_argument("--folder", help="where the temporary files go")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="compare with it instead")
+    parser.add_argument("--widths", action="store_true", help="time ever wider tables instead")
     args = parser.parse_args()
+    if args.widths:
+        with tempfile.TemporaryDirectory(dir=args.folder) as folder:
+            return widths(Path(folder))
     block = measure("-c", _MAKE_BLOCK)[1].encode()
     tenth = max(1, round(args.gigabytes * 1e8 / len(block)))
     results = {}

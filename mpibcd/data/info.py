@@ -11,6 +11,7 @@ from mpibcd.data.labels import ClassMap, LabelMap, Labels
 from mpibcd.data.names import listed
 from mpibcd.data.normalization import Normalization
 from mpibcd.data.options import EVERY_COLUMN, ReadOptions
+from mpibcd.data.tables.cells import is_meant_as_number
 from mpibcd.data.tables.encoding import Encoding
 
 #: The fields that are kept as plain attributes.
@@ -103,6 +104,16 @@ class DataInfo:
         labels, options = _fields(attributes["labels"]), _fields(attributes["options"])
         if "account" not in group:  # it was read with no column or class taken for another's
             options["keep_columns"] = EVERY_COLUMN
+        encoding = Encoding.from_json(group["encoding"][()]) if "encoding" in group else None
+        if encoding and encoding.units is None and encoding.names:
+            # Its release made levels of some columns that are numbers now.
+            levels = (
+                encoding.names[at]
+                for at, own in encoding.levels.items()
+                if any(map(is_meant_as_number, own))
+            )
+            named = (*(options.get("categorical") or ()), *(n for n in levels if not n.isdigit()))
+            options["categorical"] = tuple(dict.fromkeys(named))
         mean: Any = group["mean"][:] if "mean" in group else None
         names = group.get("feature_names")
         return cls(
@@ -112,7 +123,7 @@ class DataInfo:
             normalization=Normalization(mean, group["scale"][:]) if "scale" in group else None,
             options=ReadOptions(**options),
             feature_names=None if names is None else tuple(names.asstr()[:]),
-            encoding=Encoding.from_json(group["encoding"][()]) if "encoding" in group else None,
+            encoding=encoding,
         )
 
 

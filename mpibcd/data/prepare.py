@@ -192,11 +192,11 @@ def _notes(surveys: list[Survey], info: DataInfo, normalize: bool) -> tuple[str,
         )
     for survey in surveys[1:]:
         notes += [] if survey.reader.prepared else survey.reader.warnings
-        notes += [f"{survey.reader.name} has {counts}" for counts in survey.reader.line_counts()]
         extra = survey.end - survey.start(info.options.index_base) - info.features
         if extra > 0:
             notes.append(
                 f"{survey.reader.name} is {extra:,} features wider than the training data; they "
                 "were left out, as a model has no weight for them"
             )
+        notes += [f"{survey.reader.name} has {counts}" for counts in survey.reader.line_counts()]
     return tuple(notes)

@@ -41,7 +41,7 @@ def mutated(draw):
 
 def run(seeds, folder):
     """Read each seed's text for training, for prediction or as labels. Returns the failures."""
-    from mpibcd.data.formats import streams
+    from mpibcd.data.formats import libsvm, streams
     from mpibcd.data.formats.batches import read_batches
     from mpibcd.data.formats.detect import open_reader
     from mpibcd.data.options import ReadOptions
@@ -54,6 +54,8 @@ def run(seeds, folder):
         table.write_text(sample, "utf-8")
         models.append(load_tile(table, ReadOptions(missing="mean"), Team()).info)
     table.write_text("a,b\n1,2\n3,5\n4,4\n")
+    # Starting threads for a few bytes would take most of the time.
+    libsvm.mapped = lambda function, items: (function(item) for item in items)
     read = failed = 0
     for seed in seeds:
         if seed % 100 == 0:

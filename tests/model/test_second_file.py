@@ -170,10 +170,12 @@ def test_identifiers_without_a_header_or_a_table(predict):
 
 
 def test_a_model_that_kept_no_form_predicts_as_it_did(predict):
-    predict("y,a,line\n1,0,Hall 1\n2,0,Hall 2\n1,1,Hall 1\n2,1,Hall 2\n", "a,line\n0,Hall 1\n")
+    training = "y,a,line\n1,₹1,Hall 1\n2,₹1,Hall 2\n1,₹2,Hall 1\n2,₹2,Hall 2\n"
+    predict(training, training, categorical="a")
     with h5py.File("run.h5", "r+") as file:
         held = json.loads(file["data/encoding"][()])
         del file["data/encoding"], held["units"], held["form"]
         file["data/encoding"] = json.dumps(held)
-    assert predict(None, "a;line\nkg;\n0,5;Hall 2 #7\n")[0] == pytest.approx([2])
+        file["data"].attrs["options"] = '{"format": "csv", "regression": true}'
+    assert predict(None, "a;line\n₹2;Hall 2 #7\n")[0] == pytest.approx([2])
     assert mpibcd.verify("run.h5")

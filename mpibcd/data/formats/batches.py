@@ -68,7 +68,7 @@ def _pending_normalization(reader: Reader, info: DataInfo) -> Normalization | No
 def _column_order(reader: Reader, info: DataInfo) -> list[int] | None:
     """Where the training features are among the reader's named columns, if they have moved."""
     names, wanted = reader.profile.feature_names, info.feature_names
-    if not names or not wanted:
+    if not names or not wanted or names == wanted:
         return None
     order = match_columns(reader.name, names, wanted, WITHOUT_HEADER)
     return None if order == list(range(len(names))) else order

@@ -116,7 +116,7 @@ class _Opener:
             parts = Parts(path, paths, first.head)
             reader = self.text(self.files.enter_context(parts))
             reader.place = parts.place  # type: ignore[method-assign, assignment]
-        names = [os.path.basename(part) for part in paths]
+        names = [os.path.relpath(part, path) for part in paths]
         reader.notes.insert(0, f"{len(paths):,} parts were read as one: {listed(names, 3)}")
         return reader
 

@@ -16,7 +16,7 @@ from mpibcd.data.names import listed
 from mpibcd.errors import InputError
 
 #: Tables whose log says which of their files count, by the name of the log's folder.
-_LOGGED = {"_delta_log": "a Delta Lake", ".hoodie": "an Apache Hudi", "metadata": "an Iceberg"}
+_LOGGED = {"_delta_log": "a Delta Lake", ".hoodie": "an Apache Hudi"}
 
 
 def is_hidden(path: str) -> bool:

@@ -57,7 +57,9 @@ class Census(Coder):
             self.textual.add(slot)
 
     def unit_of(self, slot: int, own: str) -> str:
-        return self.units.setdefault(slot, own) if own else own
+        if slot not in self.kinds:
+            self.units[slot] = own
+        return super().unit_of(slot, own)
 
     def values(self, slot: int, column: Words, places: NDArray[np.int64]) -> NDArray[np.float64]:
         if slot not in self.kinds:

@@ -16,6 +16,8 @@ from mpibcd.data.names import composed
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.tables.cells import CURRENCY, is_non_finite, is_number, read_number, split_unit
 from mpibcd.data.tables.columns import Roles, TableColumns
+from mpibcd.data.tables.encoding import TIME_UNITS
+from mpibcd.errors import InputError
 
 #: The different cells of a column of numbers that are remembered for being none.
 MOST_STRAYS = 30
@@ -126,7 +128,18 @@ class Coder:
 
     def unit_of(self, slot: int, own: str) -> str:
         """The unit that is wanted of a slot whose type has the unit `own`, or none."""
-        raise NotImplementedError
+        unit = self.units.get(slot, "")
+        if (
+            own == unit
+            or {own, unit} <= TIME_UNITS.keys()
+            or (not own and CURRENCY.fullmatch(unit))
+        ):
+            return unit
+        here, there = (f"in {name}" if name else "without a unit" for name in (own, unit))
+        raise InputError(
+            f"{self.table.name}: {self.called(slot)} holds numbers {here}, but the rows that were "
+            f"read first in training have them {there}"
+        )
 
     def values(self, slot: int, column: Words, places: NDArray[np.int64]) -> NDArray[np.float64]:
         """What stands in the coded matrix for each of a column's words, with NaN for a gap."""

@@ -20,6 +20,8 @@ def split_fields(line: str, delimiter: str) -> list[str]:
     """The trimmed fields of a line."""
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
+    if '"' not in line and delimiter != " ":
+        return list(map(str.strip, line.split(delimiter)))
     try:
         fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
@@ -51,7 +53,9 @@ def lines_of(block: bytes, start: int = 0) -> Iterator[tuple[str, int]]:
 
 def is_header(fields: Sequence[str], names: Sequence[str]) -> bool:
     """Whether the fields are the `names`, in any case."""
-    same = (folded(a).lstrip("# ") == folded(b) for a, b in zip(fields, names, strict=True))
+    same = (
+        a == b or folded(a).lstrip("# ") == folded(b) for a, b in zip(fields, names, strict=True)
+    )
     return len(fields) == len(names) > 0 and all(same)
 
 

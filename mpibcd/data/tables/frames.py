@@ -45,7 +45,9 @@ class FrameReader(TypedTable):
         kinds = ["level" if "categor" in t else "fraction" if "float" in t else None for t in types]
 
         def length_of(at: int) -> int:
-            cells = columns[at] if types[at].startswith(("object", "list", "array")) else ()
+            cells: Any = (
+                np.asarray(columns[at]) if types[at].startswith(("object", "list", "array")) else ()
+            )
             first = next((cell for cell in cells if isinstance(cell, (*_LISTS, str))), "")
             return 0 if isinstance(first, str) else len(first)
 

@@ -10,9 +10,22 @@ from itertools import pairwise
 from mpibcd.data.names import folded
 from mpibcd.data.tables.cells import is_amount, is_non_finite, read_number
 from mpibcd.data.tables.columns import LABEL_NAMES, Expected
+from mpibcd.data.tables.dialect import is_header
 from mpibcd.errors import InputError
 
 Row = list[str]
+#: A wide table is judged by so many columns at its start, and as many spread over the rest.
+JUDGED = 50
+
+
+def _judged(row: Row) -> dict[int, str]:
+    """The fields by which a row is judged: a few of its many, and any with a label's name."""
+    step = len(row) // JUDGED + 1
+    return {
+        at: field
+        for at, field in enumerate(row)
+        if at < JUDGED or (len(row) - at - 1) % step == 0 or field.lower() in LABEL_NAMES
+    }
 
 
 def _counts_up(fields: Row) -> bool:
@@ -31,7 +44,7 @@ def _numbers(fields: Row) -> list[float]:
 
 def _steps(row: Row) -> list[float]:
     """The differences between the first numbers of a row."""
-    return [round(b - a, 9) for a, b in pairwise(_numbers(row[:50]))]
+    return [round(b - a, 9) for a, b in pairwise(_numbers(row[:JUDGED]))]
 
 
 @dataclass(frozen=True)
@@ -48,7 +61,7 @@ class Top:
     def _words(self, row: Row) -> dict[int, str]:
         return {
             at: field
-            for at, field in enumerate(row)
+            for at, field in _judged(row).items()
             if not (field in self.gaps or is_amount(field) or is_non_finite(field))
         }
 
@@ -69,9 +82,10 @@ class Top:
         row, count, below = self.rows[top], self.count, self._below(top)
         if not (words := self._words(row)):
             return len(row) > 2 and not row[0] and _counts_up(row[1:])
-        numbers = [field for field in row if is_amount(field)]
+        judged = _judged(row).values()
+        numbers = [field for field in judged if is_amount(field)]
         over_numbers = self._over_numbers(top)
-        others = [other for other in below if [*map(str.lower, other)] != [*map(str.lower, row)]]
+        others = [other for other in below if not is_header(other, row)]
         again = {at for at in words if at < count and any(o[at] == words[at] for o in others)}
         for at, word in words.items():
             # Columns may be named by numbers, and a class may be called `y` or `target`.
@@ -81,10 +95,11 @@ class Top:
                 if 3 * sum(other[at : at + 1] == [word] for other in others) <= len(others):
                     return True
             elif at not in again and (
-                (len(numbers) > 1 and _counts_up(numbers)) or (word in over_numbers and word[1:])
+                (len(numbers) > 1 and _counts_up(numbers[: JUDGED - 1]))
+                or (word in over_numbers and word[1:])
             ):
                 return True
-        if len(numbers) > len(row) / 2 or (len(row) == count and is_amount(row[0])):
+        if len(numbers) > len(judged) / 2 or (len(row) == count and is_amount(row[0])):
             return False
         if any(len(other) >= count for other in self.rows[:top]):
             # Units may follow a header, but a number or a class makes this a row with bad values.
@@ -199,8 +214,8 @@ class Top:
             return False
         if len(steps) > 2 and len({*steps}) == 1 and all(len({*_steps(o)}) > 1 for o in below):
             return True
-        words = self._words(row[:50])
-        columns = [[other[at] for other in below] for at in range(min(self.count, 50))]
+        words = self._words(row[:JUDGED])
+        columns = [[other[at] for other in below] for at in range(min(self.count, JUDGED))]
         if any(word in columns[at] for at, word in words.items()):
             return False
         if len(steps) > 1 and any(4 * len({*columns[at]}) <= len(below) for at in words):

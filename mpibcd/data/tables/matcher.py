@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 from mpibcd.data.formats.reader import Batch, Words
 from mpibcd.data.formats.streams import quoted
 from mpibcd.data.names import listed
-from mpibcd.data.tables.cells import CURRENCY
 from mpibcd.data.tables.coder import Cells, Coder, level_of
 from mpibcd.data.tables.columns import Expected
-from mpibcd.data.tables.encoding import ANSWERS, TIME_UNITS
+from mpibcd.data.tables.encoding import ANSWERS
 from mpibcd.data.tables.suspects import first_column, is_identifier_name, numbers_the_rows
 from mpibcd.errors import InputError
 
@@ -49,16 +48,7 @@ class Matcher(Coder):
         self._in_doubt = self.roles.guessed and not (expected.same or table.options.keep_columns)
 
     def unit_of(self, slot: int, own: str) -> str:
-        unit = self.units.get(slot, "")
-        if self._earlier or own == unit or (not own and CURRENCY.fullmatch(unit)):
-            return own
-        if own in TIME_UNITS and unit in TIME_UNITS:
-            return unit
-        here, there = (f"in {name}" if name else "without a unit" for name in (own, unit))
-        raise InputError(
-            f"{self.table.name}: {self.called(slot)} holds numbers {here}, but in the training "
-            f"data they are {there}"
-        )
+        return own if self._earlier else super().unit_of(slot, own)
 
     def _level(self, slot: int, word: str) -> float | None:
         if (codes := self._codes.get(slot)) is None:

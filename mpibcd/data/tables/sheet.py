@@ -51,7 +51,7 @@ class _SheetReader(DelimitedReader):
         mark = options.decimal or (expected and expected.form and expected.form.decimal)
         blocks = self._text(name, file, sheet, mark or ".")
         super().__init__(name, replace(options, decimal=mark or None), blocks, expected, "xlsx")
-        self.options = options
+        self.options = replace(self.options, decimal=options.decimal)
 
     def _text(self, name: str, file: IO[bytes], sheet: Any, mark: str) -> Iterator[bytes]:
         """The rows as CSV, each on the line of its number, without empty columns at the left."""
@@ -75,10 +75,10 @@ class _SheetReader(DelimitedReader):
                     self._uncomputed.setdefault(cell.column - 1 - left, cell.coordinate)
             cells = [_text(cell.value, mark) for cell in row]
             if cells.count(None) == len(cells):
-                empty += 1  # those after the last row are none of the table's
+                empty += 1  # those before and after all others are none of the table's
                 continue
             margin = [cell for cell in cells[:left] if cell is not None]  # makes the row too long
-            writer.writerows([[""] * (width - left)] * empty)
+            writer.writerows([[""] * (width - left) * (number > empty)] * empty)
             writer.writerow([*margin, *cells[left:], *[None] * (width - max(len(cells), left))])
             empty = 0
             if text.tell() >= streams.BLOCK_BYTES:

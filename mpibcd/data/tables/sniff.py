@@ -20,7 +20,7 @@ from mpibcd.data.tables.dialect import (
     trimmed,
     without_remark,
 )
-from mpibcd.data.tables.headers import Top
+from mpibcd.data.tables.headers import JUDGED, Top
 from mpibcd.data.tables.quotes import CONTINUED
 from mpibcd.errors import InputError
 
@@ -28,8 +28,6 @@ _DELIMITERS = "\t;|, "
 _DECLARED = re.compile(r'"?sep=(.)"?[\s,;]*')
 #: A comment after a row's last number, which must not count towards its fields.
 _REMARK = re.compile(r'(?<![^\s,;|])([-+.\d][-+.\deE]*) +# [^"]*$')
-#: The columns by which a wide table is judged.
-_JUDGED = 50
 
 
 def _first_lines(head: bytes) -> tuple[list[str], list[int]]:
@@ -89,7 +87,7 @@ def _known_delimiter(lines: list[str], expected: Expected, gaps: Set[str]) -> st
     decimal = (form and form.decimal) or "."
 
     def readable(mark: str) -> float:
-        cells = [cell for row in rows[mark] for cell in row[:_JUDGED]]
+        cells = [cell for row in rows[mark] for cell in row[:JUDGED]]
         numbers = (read_number(split_unit(cell)[0], decimal) is not None for cell in cells)
         return (sum(numbers) + sum(c in gaps or c in expected.words for c in cells)) / len(cells)
 
@@ -102,19 +100,19 @@ def _known_delimiter(lines: list[str], expected: Expected, gaps: Set[str]) -> st
 def _shape(lines: list[str], hashed: list[str], delimiter: str) -> Dialect:
     """The columns that most of `lines` have. The `hashed` ones help where those show too little."""
     whole = [split_fields(line, delimiter) for line in lines]
-    numeric = [row for row in whole if any(row[1:]) and any(map(is_amount, row[:_JUDGED]))]
+    numeric = [row for row in whole if any(row[1:]) and any(map(is_amount, row[:JUDGED]))]
     chosen = numeric if 4 * len(numeric) >= len(whole) else whole
     widths = Counter(map(len, chosen))
     usual = max(widths, key=lambda width: (widths[width], width), default=0)
     count = max((len(trimmed(row)) for row in chosen if len(row) == usual), default=0)
-    rows = [row for row in whole if len(row) >= count and any(map(is_amount, row[:_JUDGED]))]
+    rows = [row for row in whole if len(row) >= count and any(map(is_amount, row[:JUDGED]))]
     spare = [row for line in hashed[-100:] if len(row := split_fields(line, delimiter)) >= count]
 
     def mostly_numbers(at: int) -> bool:
         cells = [row[at] for row in rows or (spare if at else []) if row[at]]
         return 2 * sum(is_meant_as_number(c) and without_remark(c) == c for c in cells) > len(cells)
 
-    judged = {*range(min(count, _JUDGED)), count - 1} - {-1}
+    judged = {*range(min(count, JUDGED)), count - 1} - {-1}
     numbers = frozenset(filter(mostly_numbers, judged))
     return Dialect(delimiter=delimiter, count=count, blank=usual - count, numeric=numbers)
 
@@ -132,7 +130,7 @@ def _marks(delimiter: str, expected: Expected | None) -> tuple[str | None, str |
 
 def _is_like_another(row: list[str], rows: list[list[str]]) -> bool:
     """Whether another of `rows` starts with numbers and words in the same places."""
-    kinds = list(map(is_amount, row[:_JUDGED]))
+    kinds = list(map(is_amount, row[:JUDGED]))
     alike = (o for o in rows if o is not row and list(map(is_amount, o[: len(kinds)])) == kinds)
     return any(any(kinds) or set(row) & set(other) for other in alike)
 
