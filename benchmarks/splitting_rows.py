@@ -20,10 +20,10 @@ from benchmarks.machine import measure
 from mpibcd.data.store.tile import Arrays
 from mpibcd.engine.session import Session
 from mpibcd.engine.solve import Request, solve
-from mpibcd.methods.quasi_newton.rows import hessian_rows
 from mpibcd.parallel.cost import Machine
 from mpibcd.parallel.launch import load_mpi
 from mpibcd.parallel.mpi import MpiTeam
+from mpibcd.precondition.inverse import hessian_rows
 from mpibcd.precondition.shape import Shape
 from mpibcd.runfile.run import load_run
 from mpibcd.settings import Settings
@@ -37,8 +37,8 @@ _PARTS = {
     "mpibcd.objectives.columns:Columns._run": "sweeps",
     "mpibcd.objectives.columns:Columns.squares": "sweeps",
     "mpibcd.precondition.hessian:add_gram": "hessian",
-    "mpibcd.engine.loops.quorum.worker:Worker.precondition": "factors",
-    "mpibcd.engine.loops.quorum.worker:Worker.sweep": "iterations",
+    "mpibcd.engine.loops.rows.worker:Worker.precondition": "factors",
+    "mpibcd.engine.loops.rows.worker:Worker.sweep": "iterations",
     "mpibcd.parallel.mpi:MpiTeam._count": "collectives",
 }
 

@@ -57,7 +57,7 @@ def solve_all(args: Any) -> None:
     """On every rank: each seed, condition and method, on data that is loaded once."""
     from mpi4py import MPI
 
-    from mpibcd.engine.loops.quorum.leader import Leader
+    from mpibcd.engine.loops.rows.leader import Leader
     from mpibcd.engine.session import Session
     from mpibcd.engine.solve import Request, solve
     from mpibcd.parallel.mpi import MpiTeam
@@ -69,7 +69,7 @@ def solve_all(args: Any) -> None:
     def watched(leader: Leader) -> None:
         # A run file has only the points that every rank evaluated.
         step(leader)
-        seen.append((leader.task.seconds(), leader.descent.base.order.x))
+        seen.append((leader.task.seconds(), leader.at.x))
 
     for name in args.sets:
         path, session = data_file(args.folder, name), Session(team)

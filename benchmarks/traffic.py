@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks.common import L2, launcher, parser, table
 from mpibcd.data.synth import synthesize
-from mpibcd.engine.loops.quorum.worker import Worker
+from mpibcd.engine.loops.rows.worker import Worker
 from mpibcd.engine.session import Session
 from mpibcd.engine.solve import Request, solve
 from mpibcd.parallel.launch import load_mpi

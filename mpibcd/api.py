@@ -18,8 +18,8 @@ from mpibcd.data.formats.binary import Arrays
 from mpibcd.data.labels import spelling
 from mpibcd.data.options import INTERNAL, ReadOptions
 from mpibcd.engine import solve as engine
-from mpibcd.engine.display import shortfall
 from mpibcd.engine.schedules import SCHEDULES, Simulation
+from mpibcd.engine.verdict import shortfall
 from mpibcd.errors import ConvergenceWarning, DivergenceError, InputError, MpibcdError
 from mpibcd.model.fitted import Model
 from mpibcd.model.metrics import assess_test_split
@@ -192,7 +192,7 @@ class Call:
                 UserWarning(reworded(text)) for text in team.broadcast(failures)
             ]
         ending, run = outcome.ending, outcome.ending.attributes
-        if text := reworded(shortfall(ending) or ""):
+        if text := reworded(shortfall(run, ending.solution) or ""):
             if run["stop_reason"] == "diverged":
                 raise DivergenceError(text)
             notes.append(ConvergenceWarning(text))

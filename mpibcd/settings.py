@@ -55,7 +55,7 @@ class Settings:
     staleness: int = _setting(
         None,
         int,
-        "the bound B on delays, in ticks (default: 4; quorum 12)",
+        "the bound B on delays, in ticks (default: 4; quorum 12; lockstep has none)",
         least=1,
         metavar="B",
     )

@@ -126,8 +126,8 @@ class Process:
         solver: "Solver | None" = None,
     ) -> int:
         """Collective: solve, warn of any ending that is not `expected`, and give the exit code."""
-        from mpibcd.engine.display import shortfall
         from mpibcd.engine.solve import solve
+        from mpibcd.engine.verdict import shortfall
         from mpibcd.model.metrics import assess_test_split
 
         def assess(x: Any, info: Any) -> dict[str, float]:
@@ -145,7 +145,9 @@ class Process:
         if team.rank == 0:
             if outcome.untouched and request.verbose:
                 print(f"{request.output} has already finished ({reason}) and is left as it is")
-            if reason not in expected and (text := shortfall(outcome.ending)):
+            if reason not in expected and (
+                text := shortfall(outcome.ending.attributes, outcome.ending.solution)
+            ):
                 kind = "error" if reason == "diverged" else "warning"
                 print(f"mpibcd: {kind}: {label}{text}", file=sys.stderr)
             sys.stdout.flush()

@@ -21,38 +21,6 @@ from mpibcd.runfile.progress import write_progress
 from mpibcd.runfile.writer import Ending
 
 
-def shortfall(ending: Ending) -> str | None:
-    """What to warn of in a run that did not converge."""
-    run = ending.attributes
-    reason, tick = run["stop_reason"], run["ticks"]
-    relative = ending.solution["gradient_norm"] / (run["start_gradient_norm"] or 1.0)
-    missed = f"the relative gradient norm is {relative:.2g} and the tolerance {run['tol']:g}"
-    if reason == "diverged":
-        return (
-            f"diverged at tick {tick}: f is {ending.solution['objective']:.6g} with step "
-            f"{run['step']:.3g}. Lower --step or --staleness"
-        )
-    if reason == "max_ticks" and run["tol"]:
-        return f"not converged after {tick} ticks: {missed}. Raise --max-ticks and --resume"
-    if caution := run.get("caution"):
-        return str(caution)
-    if reason == "stalled":
-        remedy = " or use --dtype float64" if run["dtype"] == "float32" else ""
-        cause = f"as it does at the limit of rounding; {missed}. Raise --tol{remedy}"
-        if run.get("crawled"):
-            remedy = "--method lockstep" + " or --precondition whiten" * (
-                run["data_fingerprint"] != ""
-            )
-            cause = (
-                f"or nearly, most likely as the variables differ greatly in scale, through an "
-                f"outlier or an offset; {missed}. Use {remedy}"
-            )
-        return f"not converged: progress has ended, {cause}"
-    if reason in ("interrupted", "time_limit"):
-        return f"stopped at tick {tick} ({reason}). Repeat the command with --resume"
-    return None
-
-
 class _Compiling(event.Listener):
     def __init__(self, say: Callable[[str], None]) -> None:
         self._say: Callable[[str], None] | None = say
@@ -124,12 +92,15 @@ class Display:
         run, solution = ending.attributes, ending.solution
         relative = solution["gradient_norm"] / (run["start_gradient_norm"] or 1.0)
         updates = [self._updates[rank] for rank in range(run["ranks"])]
+        estimate = run.get("gap_estimate")
         lines = {
             "stop reason": f"{run['stop_reason']} at tick {run['ticks']} after "
             f"{run['seconds']:.2f} s ({run['setup_seconds']:.2f} s of set-up)",
             "objective": f"{solution['objective']:.12g}",
             "gradient norm": f"{solution['gradient_norm']:.3g} ({relative:.3g} of the start's)",
             **({"gap bound": f"f - f* ≤ {run['gap_bound']:.2g}"} if "gap_bound" in run else {}),
+            **({"gap estimate": f"f - f* ≈ {estimate:.2g}"} if estimate is not None else {}),
+            **({"verdict": verdict} if (verdict := run["verdict"]) != run["stop_reason"] else {}),
             "step": f"{run['step']:.3g}, {COVERED[run['coverage']]}",
             "staleness": f"mean {self._ages / max(self._reads, 1):.2f}, most {self._oldest}, "
             f"B = {run['staleness']}",

@@ -51,6 +51,7 @@ def describe_run(
         "hosts": list(team.hosts) * max(task.agents // team.size, 1),
         "slurm": json.dumps(slurm_ids()),
     }
-    attributes.pop("gap_bound", None)
+    for name in "gap_bound", "gap_estimate", "verdict":
+        attributes.pop(name, None)
     attributes["resumes"] += 1
     return attributes

@@ -1,6 +1,5 @@
 """Rank 0's decisions: when to stop, what to record, and when to write a checkpoint."""
 
-import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from mpibcd.engine.display import Display
-from mpibcd.engine.stopping import Patience, Reading, StopRule
+from mpibcd.engine.stopping import Reading, StopRule
 from mpibcd.engine.task import Task
+from mpibcd.engine.verdict import Verdict, caution
 from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.variables import Variables
 from mpibcd.runfile.log import Segment
@@ -19,21 +19,20 @@ from mpibcd.runfile.writer import Ending, Writer
 
 #: Past this many coordinates a stored x is large, and the trajectory is thinned harder.
 _WIDE = 100_000
-#: A method that sets its own pace has this many windows of B ticks before it can be said to crawl,
-#: and so many times more where the user gave the tolerance, perhaps to study the method.
-_PATIENT_WINDOWS, _GIVEN_TOLERANCE = 60, 10
-#: Any other run ends early only if, after so many ticks, it will not converge in those that are
-#: left, which are so many times more, and f has all but ceased to fall.
-_HOPELESS_TICKS, _HOPELESS_LEFT, _HOPELESS_FALL = 5000, 10, 1e-2
 
 
 @dataclass(frozen=True)
 class StopDecision:
-    """What to do at a reading. A `reason` stops the run."""
+    """What to do at a reading. A `verdict` stops the run."""
 
-    reason: str | None
+    verdict: Verdict | None
     record: bool
     checkpoint: bool
+
+    @property
+    def reason(self) -> str | None:
+        """The run's `stop_reason`, if it stops."""
+        return self.verdict and self.verdict.reason
 
     @property
     def needs_state(self) -> bool:
@@ -55,6 +54,7 @@ class RunRecorder:
         #: The last reading that was kept, and its state in the solver's coordinates.
         self.reading: Reading
         self.x: Vector
+        self.verdict: Verdict | None = None
         self._recorded = task.checkpoint.tick if task.checkpoint else -1
         self._solution = task.checkpoint.solution if task.checkpoint else {}
         self._reached = 0.0
@@ -64,7 +64,7 @@ class RunRecorder:
         """Take the tolerance relative to `origin`, or to the task's own if it has one."""
         task = self.task
         origin = task.origin or origin
-        self.rule = StopRule(origin, task.settings.tol, task.shape.itemsize == 4, task.staleness)
+        self.rule = StopRule(origin, task.terms())
         self.attributes.update(
             tol=self.rule.tol,
             start_objective=origin.objective,
@@ -73,54 +73,39 @@ class RunRecorder:
         if origin.centred_norm is not None:
             self.attributes.update(start_centred_norm=origin.centred_norm)
 
-    def cut_short(self, tick: int, interrupted: bool) -> str | None:
+    def cut_short(self, tick: int, interrupted: bool) -> Verdict | None:
         """The reason to stop at `tick` whatever the state, if any."""
         settings = self.task.settings
         if tick >= self.task.last_tick:
-            return "max_ticks"
+            return Verdict.MAX_TICKS
         if interrupted:
-            return "interrupted"
+            return Verdict.INTERRUPTED
         elapsed = time.perf_counter() - self.task.launched
-        return "time_limit" if settings.time_limit and elapsed >= settings.time_limit else None
+        return (
+            Verdict.TIME_LIMIT if settings.time_limit and elapsed >= settings.time_limit else None
+        )
 
     def judge(self, reading: Reading, interrupted: bool) -> StopDecision:
         """Decide on the next reading. Pass it to `keep` if the decision says to record it."""
+        if not hasattr(self, "rule"):
+            self.measure_from(reading)
+        verdict = self.rule.verdict(reading) or self.cut_short(reading.tick, interrupted)
+        return self.decision(reading, verdict)
+
+    def decision(self, reading: Reading, verdict: Verdict | None) -> StopDecision:
+        """What to record at a reading, which ends the run if there is a `verdict`."""
         settings, tick = self.task.settings, reading.tick
-        if self.rule.diverged(reading):
-            reason: str | None = "diverged"
-        elif self.rule.converged(reading):
-            reason = "converged"
-        elif self.rule.crawling(reading, self._patience(tick)) or (
-            not self.task.method.fixed_step and self.rule.stalled(reading)
-        ):
-            reason = "stalled"
-            self.attributes["crawled"] = self.rule.crawled and self._patience(tick).fall < 1
-        else:
-            reason = self.cut_short(tick, interrupted)
-        checkpoint = not reason and self.checkpoint_due()
+        checkpoint = not verdict and self.checkpoint_due()
         if settings.sample_every:
             due = tick % settings.sample_every == 0
         else:  # geometric spacing, so the trajectory grows with the logarithm of the ticks
             due = tick - self._recorded > tick // (3 if self.task.blocks[-1] > _WIDE else 50)
         self.display.progress(reading, self.rule.origin, self.task.seconds())
-        return StopDecision(reason, bool(reason or checkpoint or due), checkpoint)
+        return StopDecision(verdict, bool(verdict or checkpoint or due), checkpoint)
 
     def checkpoint_due(self) -> bool:
         """Whether it is time for a checkpoint."""
         return time.perf_counter() >= self._checkpoint_due
-
-    def _patience(self, tick: int) -> Patience:
-        task, settings = self.task, self.task.settings
-        chosen = settings.step or settings.momentum is not None
-        if task.shape.rows and not (task.method.fixed_step or chosen):  # Newton's method will go on
-            caution = 1 if settings.tol is None else _GIVEN_TOLERANCE
-            # On an outlier's tail the rate keeps falling, so it says nothing of the ticks left.
-            factor = 0 if settings.tol is None and task.linear.sizes.outliers else caution
-            return Patience(caution * _PATIENT_WINDOWS * max(task.staleness, 4), factor)
-        left = (task.last_tick - tick) / max(tick, 1)
-        ticks = _HOPELESS_TICKS * max(task.staleness / 4, 1) if left > _HOPELESS_LEFT else math.inf
-        asks = bool(task.method.fixed_step and task.shape.rows and settings.tol is None)
-        return Patience(ticks, left, _HOPELESS_FALL, asks)
 
     def log(self, segments: Sequence[Segment], ranks: Sequence[Mapping[str, float]]) -> None:
         """Keep every rank's updates up to the next reading, and its times so far."""
@@ -148,7 +133,7 @@ class RunRecorder:
         The method's `state` matters if it is needed.
         """
         seconds, centring = self.task.seconds(), self.task.centring
-        self.reading, self.x = reading, x
+        self.reading, self.x, self.verdict = reading, x, decision.verdict
         with self._writing():
             # A new phase reads its first tick again, in other variables and with other rounding.
             if reading.tick > self._recorded:
@@ -186,6 +171,13 @@ class RunRecorder:
         assess: Callable[[Vector], Mapping[str, float]],
     ) -> Ending:
         """Write the run as it stood at the reading that stopped it."""
+        assert self.verdict
+        run, task = self.attributes, self.task
+        run["verdict"] = self.verdict.value
+        if self.verdict.reason == "stalled":
+            run["crawled"] = self.verdict is Verdict.SLOW
+        if text := caution(self.verdict, run, bool(task.shape.rows) and task.linear.loss.counts):
+            run["caution"] = text
         test = assess(self.ending.solution["x"])
         self.ending = replace(self.ending, ranks=ranks, processes=processes, test=test)
         self.writer.finish(self.ending)

@@ -1,6 +1,7 @@
 """One solve from start to finish: claim the output, load, run the method, write the run."""
 
 import importlib
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -11,7 +12,7 @@ import numpy as np
 
 from mpibcd.data.info import DataInfo
 from mpibcd.engine.display import Display
-from mpibcd.engine.loops.finish import finish, resume_finish
+from mpibcd.engine.loops.finish import resume_finish
 from mpibcd.engine.provenance import describe_run
 from mpibcd.engine.recorder import RunRecorder
 from mpibcd.engine.request import Request, check_request, earlier_run
@@ -142,10 +143,6 @@ def _solve(request: Request, session: Session, stack: ExitStack) -> Outcome:
             loop = importlib.import_module(f"mpibcd.engine.loops.{task.method.loop}")
             task.began += time.perf_counter() - began  # importing is start-up, not solving
             ranks = loop.run(task, recorder)
-            if (
-                not task.method.fixed_step
-            ):  # Algorithm 1 is checked in its loop, as it may have to go on
-                finish(task, recorder)
 
     usage = team.gather(
         (team.bytes_sent - task.setup_bytes, task.times.attributes()["peak_memory"])
@@ -235,11 +232,23 @@ def _task(request: Request, problem: Problem, checkpoint: Checkpoint | None) -> 
         task.times = Times.restored(checkpoint.ranks[team.rank * task.agents // team.size])
     elif request.warm_start is not None:
         at = problem.origins.get(bool(given)) or evaluate(shard, grid, cold)
-        task.start, problem.origins[bool(given)] = team.broadcast(start), at
+        start = _usable(task, team.broadcast(start), cold, at.objective)
+        task.start, problem.origins[bool(given)] = start, at
         task.origin = task.read(0, at.objective, cold, grid.join(at.gradient))
     task.setup_seconds += time.perf_counter() - began
     task.setup_bytes = team.bytes_sent
     return task
+
+
+def _usable(task: Task, start: Vector, cold: Vector, objective: float) -> Vector:
+    """A warm `start`, or the `cold` one where f is `objective` if an unbounded curvature has made
+    the warm one far worse, as after a column has changed its unit."""
+    if not task.shape.rows or task.linear.loss.greatest_curvature < math.inf:
+        return start
+    problem, least = task.data_problem(), task.shard.least
+    own = problem.vectors.block(start)
+    worse = not problem.value(own, problem.margins(own)) - least <= 1e3 * (objective - least)
+    return cold if worse else start
 
 
 def _heading(task: Task, info: DataInfo | None) -> str:

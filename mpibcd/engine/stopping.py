@@ -1,25 +1,47 @@
-"""When a run has converged, diverged or stalled, judged on the true state alone."""
+"""When a method proposes to stop, judged on the true state alone."""
 
 import math
 from dataclasses import dataclass
+
+from mpibcd.engine.verdict import Verdict
 
 #: Progress has ended if so many readings in a row, over a third of the run, show none.
 _STALLED_READINGS = 30
 #: Near the largest useful L1 penalty the residual at x₀ is little but rounding, so the tolerance is
 #: of at least this share of what the penalty cancels.
 _LEAST_ORIGIN = 1e-2
+#: The gap that the default stop allows, as a share of the problem's scale, by bytes a number.
+#: Margins are then right to its square root.
+ALLOWED_GAP = {4: 1e-8, 8: 1e-9}
+#: The rounding of a gradient stays below this many times its estimate.
+NOISE_MARGIN = 8.0
+#: To spare the verdict Newton's steps, a method shrinks the gradient by at most this much more.
+_FURTHEST = 30.0
+#: A method that sets its own pace has this many windows of B ticks before it can be said to crawl,
+#: and so many times more where the user gave the tolerance, perhaps to study the method.
+_PATIENT_WINDOWS, _GIVEN_TOLERANCE = 60, 10
+#: Any other run ends early only if, after so many ticks, it will not converge in those that are
+#: left, which are so many times more, and f has all but ceased to fall.
+_HOPELESS_TICKS, _HOPELESS_LEFT, _HOPELESS_FALL = 5000, 10, 1e-2
 
 
 @dataclass(frozen=True)
-class Patience:
-    """A run crawls if, after `ticks`, it still needs `factor` times as many as it has had."""
+class Terms:
+    """What a stop depends on, besides the readings."""
 
-    ticks: float = math.inf
-    factor: float = 1.0
-    #: It does not if the last half of the run brought more than this share of the fall of f.
-    fall: float = 1.0
-    #: Whether to propose a stop where only f* could tell, so that the check finds f*.
-    asks: bool = False
+    tol: float | None
+    itemsize: int
+    staleness: int
+    last_tick: float = math.inf
+    #: Whether it is a data problem, and whether that has outliers.
+    on_data: bool = False
+    outliers: bool = False
+    #: Whether the method is Algorithm 1 at a fixed step, and whether it sets its own pace.
+    fixed_step: bool = False
+    own_pace: bool = True
+    #: The least ridge on a coefficient, and a lower bound on f.
+    ridge: float = 0.0
+    least: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -49,8 +71,9 @@ class Reading:
 class StopRule:
     """Compares readings with `origin`, the reading at the problem's own start."""
 
-    def __init__(self, origin: Reading, tol: float | None, single: bool, staleness: int) -> None:
-        self.origin, self._default = origin, tol is None
+    def __init__(self, origin: Reading, terms: Terms) -> None:
+        tol, single, staleness = terms.tol, terms.itemsize == 4, terms.staleness
+        self.origin, self._terms, self._default = origin, terms, tol is None
         self.tol = tol if tol is not None else 1e-5 if single else 1e-6
         #: The relative error of the objective.
         self.noise = 1e-6 if single else 1e-13
@@ -65,10 +88,22 @@ class StopRule:
         self._since_best = 0
         self._further = 0.0
         self._milestones: list[Reading] = []
-        #: Whether the run was found to crawl.
-        self.crawled = False
         #: f*, once a check has found it.
         self.minimum: float | None = None
+
+    def verdict(self, reading: Reading) -> Verdict | None:
+        """Why to stop at the next reading, if at all."""
+        if self._diverged(reading):
+            return Verdict.DIVERGED
+        if self.converged(reading):
+            return Verdict.TOLERANCE
+        if self._crawling(reading):
+            return Verdict.SLOW
+        if self._terms.fixed_step or not self._stalled(reading):
+            return None
+        # Without data nothing tells of the gradient's rounding, but f's hides its square root.
+        noise = reading.noise if self._terms.on_data else 1e-9 * self.origin.gradient_norm
+        return Verdict.ROUNDING if self._norm(reading) <= NOISE_MARGIN**2 * noise else Verdict.STUCK
 
     def distance(self, reading: Reading) -> float:
         """By how many factors of e the gradient must still shrink; at most 0 once converged."""
@@ -78,6 +113,13 @@ class StopRule:
         if self._gap and reading.decrement > 0:
             fall = max(self.origin.objective - reading.objective, reading.decrement)
             ratio = max(ratio, math.sqrt(reading.decrement / fall / self._gap))
+        if self._default and self._terms.ridge:
+            # The gradient at which the ridge alone would prove a small gap, if that is in reach.
+            terms, objective = self._terms, reading.objective
+            scale = max(min(self.origin.objective - objective, objective - terms.least), 0.0) / 4
+            needed = math.sqrt(2 * terms.ridge * ALLOWED_GAP[terms.itemsize] * scale)
+            if needed > max(self.tol * first / _FURTHEST, NOISE_MARGIN * reading.noise):
+                ratio = max(ratio, norm / needed)
         return math.log(max(ratio, 1e-300)) + self._further if reading.finite else math.inf
 
     def _norm(self, reading: Reading) -> float:
@@ -87,7 +129,7 @@ class StopRule:
 
     def go_on(self, reading: Reading, minimum: float | None, share: float) -> None:
         """A check found this `minimum`: converge at no more than this `share` of the gradient."""
-        self.minimum, self.crawled = minimum, False
+        self.minimum = minimum
         self._further += max(-self.distance(reading) - math.log(max(share, 1e-8)), 0.0)
 
     def converged(self, reading: Reading) -> bool:
@@ -101,7 +143,7 @@ class StopRule:
             return math.inf
         return self.distance(later) / progress * (later.tick - earlier.tick)
 
-    def diverged(self, reading: Reading) -> bool:
+    def _diverged(self, reading: Reading) -> bool:
         """Whether f has overflowed, grown a millionfold, or stayed above its start for long."""
         if self._last_low is None:
             self._highest = max(self._highest, reading.objective)  # a warm start may lie higher
@@ -112,8 +154,8 @@ class StopRule:
         too_long = reading.tick - self._last_low >= self._patience
         return not reading.finite or rise > 1e6 * scale or too_long
 
-    def stalled(self, reading: Reading) -> bool:
-        """Whether rounding has ended progress short of the tolerance."""
+    def _stalled(self, reading: Reading) -> bool:
+        """Whether progress has ended short of the tolerance."""
         best = self._best = self._best or reading
         fell = best.objective - reading.objective > self.noise * abs(best.objective)
         if fell or reading.noise < self._norm(reading) < 0.9 * self._norm(best):
@@ -122,20 +164,30 @@ class StopRule:
         for_long = self._since_best > _STALLED_READINGS and reading.tick > 1.5 * self._best.tick
         return self.tol > 0 and for_long
 
-    def crawling(self, reading: Reading, patience: Patience) -> bool:
+    def _crawling(self, reading: Reading) -> bool:
         """Whether the rate over the last half of the run, since any resuming, is too slow."""
-        marks = self._milestones
+        marks, terms = self._milestones, self._terms
         ticks = reading.tick - marks[0].tick if marks else 0
         if not marks or ticks > 1.1 * (marks[-1].tick - marks[0].tick):
             marks.append(reading)
-        if self.tol > 0 and ticks >= patience.ticks:
-            half = next(mark for mark in reversed(marks) if reading.tick - mark.tick >= ticks / 2)
-            falls = half.objective - reading.objective, self.origin.objective - reading.objective
-            slow = self.ticks_left(half, reading) > patience.factor * ticks
-            if self.minimum is None:
-                slow |= patience.asks
-            else:  # f only slows down, and would not arrive even at this speed
-                gap = reading.objective - self.minimum - self.noise * abs(self.minimum)
-                slow |= gap > 2 * patience.factor * max(falls[0], 0.0)
-            self.crawled = slow and falls[0] <= patience.fall * abs(falls[1])
-        return self.crawled
+        # It crawls if, after `patience` ticks, it still needs `factor` times as many as it has had.
+        if relieved := terms.on_data and terms.own_pace:  # Newton's method will go on
+            caution = 1 if self._default else _GIVEN_TOLERANCE
+            patience: float = caution * _PATIENT_WINDOWS * max(terms.staleness, 4)
+            # On an outlier's tail the rate keeps falling, so it says nothing of the ticks left.
+            factor: float = 0 if self._default and terms.outliers else caution
+        else:
+            factor = (terms.last_tick - reading.tick) / max(reading.tick, 1)
+            patience = _HOPELESS_TICKS * max(terms.staleness / 4, 1)
+            patience = patience if factor > _HOPELESS_LEFT else math.inf
+        if not (self.tol > 0 and ticks >= patience):
+            return False
+        half = next(mark for mark in reversed(marks) if reading.tick - mark.tick >= ticks / 2)
+        lately, ever = (then.objective - reading.objective for then in (half, self.origin))
+        slow = self.ticks_left(half, reading) > factor * ticks
+        if self.minimum is None:  # only f* could tell, so it asks the verdict for that
+            slow |= terms.fixed_step and terms.on_data and self._default
+        else:  # f only slows down, and would not arrive even at this speed
+            gap = reading.objective - self.minimum - self.noise * abs(self.minimum)
+            slow |= gap > 2 * factor * max(lately, 0.0)
+        return slow and lately <= (1.0 if relieved else _HOPELESS_FALL) * abs(ever)

@@ -2,21 +2,24 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
 
 from mpibcd.engine.schedules import Simulation
-from mpibcd.engine.stopping import Reading
+from mpibcd.engine.stopping import Reading, Terms
 from mpibcd.methods.base import Method, Setup
 from mpibcd.methods.blocks.method import BlockMethod
+from mpibcd.methods.lockstep import Lockstep
 from mpibcd.objectives.centring import Centring
 from mpibcd.objectives.objective import Vector
 from mpibcd.registry import METHODS
 from mpibcd.runfile.checkpoint import Checkpoint
 from mpibcd.runfile.log import Times
+from mpibcd.solver.data_problem import DataProblem
+from mpibcd.solver.problem import Pacing
 
 
 @dataclass
@@ -49,6 +52,38 @@ class Task(Setup):
     def block_method(self) -> BlockMethod:
         """The method, in the loop of phases."""
         return cast(BlockMethod, self.method)
+
+    @property
+    def lockstep(self) -> Lockstep:
+        """The method, in a synchronous loop."""
+        return cast(Lockstep, self.method)
+
+    @property
+    def first_tick(self) -> int:
+        """Where this solve begins."""
+        return self.checkpoint.tick if self.checkpoint else 0
+
+    def data_problem(self, pacing: Pacing = nullcontext) -> DataProblem:
+        """f, for the synchronous solver."""
+        return DataProblem(self.linear, self.shape, self.precondition, self.settings.seed, pacing)
+
+    def terms(self) -> Terms:
+        """What the method's stop depends on."""
+        settings, shard, fixed = self.settings, self.shard, self.method.fixed_step
+        chosen = not self.method.line_searches and (settings.step or settings.momentum is not None)
+        ridges = shard.penalty.ridge[: shard.size - settings.intercept * shard.classes]
+        return Terms(
+            settings.tol,
+            self.shape.itemsize,
+            self.staleness,
+            self.last_tick,
+            on_data=self.shape.rows > 0,
+            outliers=self.shape.rows > 0 and self.linear.sizes.outliers,
+            fixed_step=fixed,
+            own_pace=not (fixed or chosen),
+            ridge=0.0 if fixed or not len(ridges) else float(ridges.min()),
+            least=shard.least,
+        )
 
     def read(
         self,

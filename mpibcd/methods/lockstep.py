@@ -1,18 +1,24 @@
-"""`lockstep`: synchronous preconditioned L-BFGS, by rows on tall data and by columns otherwise."""
+"""`lockstep`: the synchronous solver, by rows on tall data and by columns otherwise."""
 
+import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
+from mpibcd.errors import InputError
 from mpibcd.methods.base import Method, Setup, Shapes
-from mpibcd.methods.proximal.newton import ProximalNewton
-from mpibcd.methods.quasi_newton.columns import ColumnIteration
-from mpibcd.methods.quasi_newton.history import history_length
-from mpibcd.methods.quasi_newton.iteration import Iteration
+from mpibcd.precondition.inverse import inverse_sweeps
 from mpibcd.precondition.shape import Shape
-from mpibcd.registry import LOSSES, METHODS
-
-if TYPE_CHECKING:
-    from mpibcd.settings import Settings
+from mpibcd.registry import METHODS
+from mpibcd.settings import Settings
+from mpibcd.solver.data_problem import DataProblem
+from mpibcd.solver.directions.history import history_length
+from mpibcd.solver.directions.lbfgs import Lbfgs
+from mpibcd.solver.directions.proximal_newton import ProximalNewton
+from mpibcd.solver.problem import Iterate, Problem
+from mpibcd.solver.proximal.steps import Curvature
+from mpibcd.solver.proximal.working import longest_head
+from mpibcd.solver.searches import search_margins, search_proximal, search_wolfe
+from mpibcd.solver.solver import Solver
 
 #: The fewest rows a feature for which one sweep an iteration beats two and an exact line search.
 _TALL = 4
@@ -28,37 +34,72 @@ def rows_pay(shape: Shape) -> bool:
 
 @METHODS.register
 class Lockstep(Method):
-    """Chooses the split, and with it the loop. The maths is in `methods.quasi_newton`."""
+    """Chooses the split, and with it the loop and the solver. The maths is in `solver`."""
 
     name, uses_staleness, line_searches = "lockstep", False, True
+    staleness = 1
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self.loop = "rounds" if self.iteration() else "quorum"
+        whole = setup.shape.rows and len(setup.grid.spans) == 1 and not self._proximal()
+        led = whole and (setup.grid.depth > 1 or self.by_rows(setup.settings, setup.shape))
+        self.loop = "rows" if led else "rounds"
 
     @classmethod
-    def check(cls, settings: "Settings") -> None:
+    def check(cls, settings: Settings) -> None:
         super().check(settings)
-        ProximalNewton.check(settings)
+        if settings.l1 and (settings.agents or 1) > 1:
+            raise InputError(
+                "with --l1, --method lockstep splits only the rows: leave out --agents, or use "
+                "--method accelerated"
+            )
+        if settings.l1 and settings.precondition == "none":
+            raise InputError(
+                "with --l1, --method lockstep needs at least --precondition diagonal; "
+                "--method gradient takes unscaled steps"
+            )
 
     @classmethod
-    def by_rows(cls, settings: "Settings", shape: Shape) -> bool:
+    def by_rows(cls, settings: Settings, shape: Shape) -> bool:
         """Whether to split the rows of this data, unless `--agents` says otherwise."""
         return settings.l1 > 0 or rows_pay(shape)
 
     @classmethod
-    def blocks(cls, settings: "Settings", shape: Shape) -> int:
+    def blocks(cls, settings: Settings, shape: Shape) -> int:
         return settings.agents or (1 if cls.by_rows(settings, shape) else shape.ranks)
 
-    def iteration(self) -> type[Iteration] | None:
-        """What the loop of rounds runs, or None for L-BFGS by rows, which has its own loop."""
+    def solver(self, problem: Problem, at: Iterate) -> Solver:
+        """The direction and the search that suit the problem."""
         setup = self.setup
-        if ProximalNewton.suits(setup):
-            return ProximalNewton
-        if setup.settings.problem not in LOSSES or len(setup.grid.spans) > 1:
-            return ColumnIteration
-        split = setup.grid.depth > 1
-        return None if split or self.by_rows(setup.settings, setup.shape) else ColumnIteration
+        if self._proximal():
+            shared = setup.carry_over
+            known = None if shared is None else shared.setdefault("curvature", Curvature())
+            matrix = setup.settings.precondition != "diagonal"
+            direction = ProximalNewton(cast(DataProblem, problem), matrix, known)
+            return Solver(problem, direction, search_proximal, at)
+        cost = math.inf
+        if setup.precondition != "none":
+            cost = inverse_sweeps(setup.shape, setup.precondition, setup.shard.classes)
+        if isinstance(problem, DataProblem):  # a step takes two sweeps, and its search none
+            return Solver(problem, Lbfgs(problem, cost / 2, False), search_margins, at)
+        return Solver(problem, Lbfgs(problem, cost, problem.convex), search_wolfe, at)
+
+    def warning(self) -> str | None:
+        settings = self.setup.settings
+        stale = settings.staleness > 1 and not self.uses_staleness
+        given = {"--step": settings.step, "--staleness": stale}
+        ignored = " and ".join(name for name, value in given.items() if value)
+        cause = "searches for its steps" + " and is synchronous" * (not self.uses_staleness)
+        return f"--method {self.name} {cause}, so it ignores {ignored}" if ignored else None
+
+    def _proximal(self) -> bool:
+        """Whether the penalty has corners, or many solves can share one Hessian matrix."""
+        setup = self.setup
+        shares = setup.carry_over is not None and setup.precondition == "whiten"
+        shares = shares and len(setup.grid.spans) == 1 and not self.carries_late_ranks
+        return not setup.shard.penalty.smooth or (
+            shares and setup.shard.size <= longest_head(setup.linear)
+        )
 
     @classmethod
     def memory(cls, shape: Shape, whitens: bool) -> int:

@@ -1,14 +1,10 @@
 """`quorum`: `lockstep` by rows, going on without the ranks that are late."""
 
-from typing import TYPE_CHECKING
-
 from mpibcd.errors import InputError
 from mpibcd.methods.lockstep import Lockstep
 from mpibcd.precondition.shape import Shape
 from mpibcd.registry import LOSSES, METHODS
-
-if TYPE_CHECKING:
-    from mpibcd.settings import Settings
+from mpibcd.settings import Settings
 
 #: With fewer ranks a quorum is all of them.
 _LEAST_RANKS = 3
@@ -16,14 +12,14 @@ _LEAST_RANKS = 3
 
 @METHODS.register
 class Quorum(Lockstep):
-    """See `methods.quasi_newton.ledger` for how a late rank is carried forward."""
+    """See `solver.crew.ledger` for how a late rank is carried forward."""
 
     name, uses_staleness, carries_late_ranks = "quorum", True, True
     #: A rank that is k times slower contributes points that are up to 2k ticks old.
     staleness = 12
 
     @classmethod
-    def check(cls, settings: "Settings") -> None:
+    def check(cls, settings: Settings) -> None:
         super().check(settings)
         if settings.problem not in LOSSES:
             raise InputError(
@@ -39,7 +35,7 @@ class Quorum(Lockstep):
             )
 
     @classmethod
-    def by_rows(cls, settings: "Settings", shape: Shape) -> bool:
+    def by_rows(cls, settings: Settings, shape: Shape) -> bool:
         return True
 
     @classmethod
@@ -56,7 +52,7 @@ class Quorum(Lockstep):
                 f"splitting rows cannot pay on {shape.rows} rows of {shape.size} features: "
                 "--method lockstep splits the columns, and is faster"
             )
-        return None
+        return super().warning()
 
     def advice(self) -> str | None:
         if self.setup.agents < _LEAST_RANKS:

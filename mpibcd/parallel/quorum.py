@@ -12,7 +12,7 @@ HURRY = "hurry"
 
 
 class Numbered(Protocol):
-    """See `methods.quasi_newton.crew.Order`."""
+    """See `solver.crew.crew.Order`."""
 
     @property
     def serial(self) -> int: ...
@@ -25,7 +25,7 @@ class Numbered(Protocol):
 T = TypeVar("T", bound=Numbered)
 
 
-class Desk(Generic[T]):
+class OrderQueue(Generic[T]):
     """The order in hand, and those waiting: the newest, behind any that are owed."""
 
     def __init__(self) -> None:

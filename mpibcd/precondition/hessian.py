@@ -1,13 +1,10 @@
 """A sampled Hessian of the data on a grid, and its Cholesky factor. Collective."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
-from scipy.sparse import hstack
 
 from mpibcd.errors import MpibcdError
 from mpibcd.objectives.columns import Array
@@ -18,9 +15,8 @@ from mpibcd.parallel.grid import Grid
 from mpibcd.precondition.classes import factor_classes
 from mpibcd.precondition.gram import add_gram
 from mpibcd.precondition.sample import draw_sample
+from mpibcd.precondition.whole_rows import whole_rows
 from mpibcd.threads import threaded_blas
-
-_BATCH_BYTES = 6 << 20
 
 
 @dataclass(frozen=True)
@@ -41,47 +37,6 @@ class Factor:
             inverse, _ = get_lapack_funcs("trtri", (self.upper,))(self.upper, overwrite_c=True)
         inverse *= self.scale.astype(inverse.dtype)[:, None]
         return inverse
-
-
-class WholeRows:
-    """Deals rows out in batches, so that each rank sees some of them with all their columns."""
-
-    def __init__(self, grid: Grid, count: int, dtype: np.dtype) -> None:
-        self.team, self.count = grid.across, count
-        self.spans = grid.spans
-        size = grid.offsets[-1]
-        longest = max(_BATCH_BYTES // (size * dtype.itemsize), 1)
-        self.rounds = -(-count // (longest * self.team.size))
-        longest = count // max(self.rounds * self.team.size, 1) + 1
-        self._whole = np.empty((longest, size), dtype)
-        self._pieces = self.buffers()
-
-    def buffers(self) -> list[Array]:
-        """For each block, room for its columns of one rank's rows."""
-        return [np.empty_like(self._whole[:, span], order="C") for span in self.spans]
-
-    def __iter__(self) -> Iterator[list[slice]]:
-        """For each round, the positions dealt to each rank."""
-        ranks, hands = self.team.size, self.rounds * self.team.size
-        for first in range(0, hands, ranks):
-            cuts = [(first + k) * self.count // hands for k in range(ranks + 1)]
-            yield [slice(*pair) for pair in pairwise(cuts)]
-
-    def gather(self, outgoing: list[Array]) -> Array:
-        """This rank's whole rows, given its columns of every rank's rows."""
-        own = outgoing[self.team.rank]
-        whole, pieces = self._whole[: len(own)], [piece[: len(own)] for piece in self._pieces]
-        self.team.swap(outgoing, pieces)
-        pieces[self.team.rank] = own
-        return np.concatenate(pieces, axis=1, out=whole)
-
-    def scatter(self, whole: Array, incoming: list[Array]) -> None:
-        """The reverse of `gather`."""
-        pieces = [piece[: len(whole)] for piece in self._pieces]
-        pieces[self.team.rank] = incoming[self.team.rank]
-        for piece, span in zip(pieces, self.spans, strict=True):
-            piece[:] = whole[:, span]
-        self.team.swap(pieces, incoming)
 
 
 def factor_hessian(
@@ -108,7 +63,10 @@ def factor_hessian(
     root = None if transform is None else np.sqrt(penalty)[:, None] * transform
     penalty = penalty if root is None else np.einsum("ij,ij->j", root, root)
     scale = 1 / np.sqrt(np.where(diagonal + penalty > 0, diagonal + penalty, 1.0))
-    gram = _gram(shard, grid, sample.rows, sample.weights, scale)
+    gram = np.zeros((shard.size, shard.size), shard.dtype, order="F")
+    for matrix, rows, places in whole_rows(shard, sample.rows):
+        add_gram(gram, matrix, rows, sample.weights[places], scale)
+    grid.team.sum(gram.T)
 
     extra = sample.missed(gram.diagonal() / scale**2) * scale**2
     if root is None:
@@ -117,28 +75,6 @@ def factor_hessian(
         root = (root * scale).astype(gram.dtype, order="F")
         gram = get_blas_funcs("syrk", (gram,))(1, root, 1, gram, trans=1, overwrite_c=True)
     return Factor(scale, _cholesky(gram, extra))
-
-
-def _gram(shard: LinearShard, grid: Grid, rows: Array, weights: Vector, scale: Vector) -> Array:
-    """The upper triangle of AᵀA, for A = diag(weights)·Z[rows]·diag(scale)."""
-    gram = np.zeros((shard.size, shard.size), shard.dtype, order="F")
-    columns, across = shard.columns, grid.across
-    if across.size == 1:
-        add_gram(gram, columns.matrix, rows, weights, scale)
-    elif columns.sparse:
-        hands = [slice(agent, None, across.size) for agent in range(across.size)]
-        pieces = {agent: columns.matrix[rows[hand]] for agent, hand in enumerate(hands)}
-        whole = hstack(across.trade(pieces, range(across.size)), "csr")
-        add_gram(gram, whole, np.arange(whole.shape[0]), weights[hands[grid.agent]], scale)
-    else:
-        dealer = WholeRows(grid, len(rows), shard.dtype)
-        own = dealer.buffers()[grid.agent]
-        rooms = [np.empty_like(own) for _ in grid.spans]
-        for hands in dealer:
-            whole = dealer.gather(list(map(columns.copy_rows, (rows[h] for h in hands), rooms)))
-            add_gram(gram, whole, np.arange(len(whole)), weights[hands[grid.agent]], scale)
-    grid.team.sum(gram.T)
-    return gram
 
 
 def _cholesky(gram: Array, extra: Vector) -> Array:

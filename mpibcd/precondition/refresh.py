@@ -12,7 +12,7 @@ _LEAST_WAIT = 3
 
 
 def refresh_pays(
-    kind: str, fall: float, waited: int, ticks_left: float, cost: float, settle: float
+    kind: str, fall: float, waited: float, ticks_left: float, cost: float, settle: float
 ) -> bool:
     """Whether a new preconditioner of this `kind` beats carrying on for `ticks_left`.
 

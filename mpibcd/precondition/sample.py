@@ -32,14 +32,19 @@ class Sample:
 
 
 def draw_sample(
-    shard: LinearShard, grid: Grid, curvatures: Vector, count: int, seed: int
+    shard: LinearShard,
+    grid: Grid,
+    curvatures: Vector,
+    count: int,
+    seed: int,
+    diagonal: Vector | None = None,
 ) -> Sample:
     """About `count` rows in all, in proportion to their `curvatures` and lengths."""
-    lengths, diagonal = shard.sizes.rows, None
+    lengths = shard.sizes.rows
     if shard.applied is not None or not shard.sizes.diagonal.size:
         lengths, diagonal = shard.squares(curvatures)
-    importance = curvatures * (lengths + lengths.sum() / max(shard.rows, 1))
-    share = -(-count * shard.rows // shard.total_rows)
+    importance = curvatures * (lengths + lengths.sum() / max(len(lengths), 1))
+    share = -(-count * len(lengths) // shard.total_rows)
     rows, chances = grid.across.broadcast(sample_rows(importance, share, seed + 1009 * grid.layer))
     weights = np.sqrt(curvatures[rows] / chances)
     if diagonal is None:

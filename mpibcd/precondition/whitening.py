@@ -16,7 +16,8 @@ from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.variables import Variables
 from mpibcd.parallel.grid import Grid
-from mpibcd.precondition.hessian import WholeRows, factor_hessian
+from mpibcd.precondition.hessian import factor_hessian
+from mpibcd.precondition.whole_rows import WholeRows
 from mpibcd.threads import threaded_blas
 
 

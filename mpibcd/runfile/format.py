@@ -35,7 +35,7 @@ _REQUIRED: dict[str, type] = {
     "intercept": int,
 }
 _OPTIONAL: dict[str, type] = {
-    **dict.fromkeys(("lipschitz", "pl_constant", "minimum", "gap_bound"), Real),
+    **dict.fromkeys(("lipschitz", "pl_constant", "minimum", "gap_bound", "gap_estimate"), Real),
     **dict.fromkeys(("schedule", "warm_start", "class_weight"), str),
     "newton_from": int,
 }

@@ -9,7 +9,6 @@ import numpy as np
 
 from mpibcd.engine.session import Loaded, Problem, Session
 from mpibcd.engine.solve import Outcome, Request, solve
-from mpibcd.methods.proximal.newton import last_margins
 from mpibcd.model.fitted import choices
 from mpibcd.objectives.columns import Array
 from mpibcd.objectives.objective import Vector
@@ -130,7 +129,8 @@ class Fitter:
         shard: Any = problem.shard
         grid, loss = problem.grid, shard.loss
         x = problem.centring.inward(x) if problem.centring else x
-        margins = last_margins(self._session.carry_over, x)
+        end = self._session.carry_over.get("end")  # where the last fit ended, with its margins
+        margins = end.margins if end and np.array_equal(end.x, x[grid.span]) else None
         if grid.total(margins is None)[0] or margins is None:
             margins = margins_at(shard, grid, x)[1]
         errors = math.nan

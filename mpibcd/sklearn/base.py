@@ -51,7 +51,7 @@ class LinearEstimator(BaseEstimator):
     l1_ratio: float
     fit_intercept: bool
     method: str
-    staleness: int
+    staleness: int | None
     tol: float | None
     max_iter: int
     comm: Any

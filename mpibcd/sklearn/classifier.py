@@ -97,7 +97,7 @@ class LogisticClassifier(LogisticModel):
     fit_intercept : whether to fit an unpenalised intercept.
     class_weight : None, "balanced" or a dict from label to weight.
     method : "lockstep", which is deterministic, "quorum", "accelerated" or "gradient".
-    staleness : the bound on delays of the asynchronous methods.
+    staleness : the bound on delays of the asynchronous methods, or None for the method's own.
     tol : stop at this fraction of the first gradient norm; None for the solver's own rule.
     max_iter : the most ticks.
     warm_start : whether `fit` starts from the last fit.
@@ -119,7 +119,7 @@ class LogisticClassifier(LogisticModel):
         fit_intercept: bool = True,
         class_weight: str | dict[Any, float] | None = None,
         method: str = "lockstep",
-        staleness: int = 4,
+        staleness: int | None = None,
         tol: float | None = None,
         max_iter: int = 10_000,
         warm_start: bool = False,

@@ -38,7 +38,7 @@ class LinearRegressor(RegressorMixin, LinearEstimator):
         l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         method: str = "lockstep",
-        staleness: int = 4,
+        staleness: int | None = None,
         tol: float | None = None,
         max_iter: int = 10_000,
         warm_start: bool = False,

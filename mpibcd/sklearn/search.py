@@ -49,7 +49,7 @@ class LogisticClassifierCV(LogisticModel):
         fit_intercept: bool = True,
         class_weight: str | dict[Any, float] | None = None,
         method: str = "lockstep",
-        staleness: int = 4,
+        staleness: int | None = None,
         tol: float | None = None,
         max_iter: int = 10_000,
         comm: Any = None,

@@ -13,7 +13,7 @@ import pytest
 from support import environment, mpibcd
 
 import mpibcd as api
-from mpibcd.engine.stopping import Reading, StopRule
+from mpibcd.engine.stopping import Reading, StopRule, Terms
 
 
 @pytest.mark.parametrize("method", ["gradient", "accelerated", "lockstep"])
@@ -145,6 +145,6 @@ def test_data_that_would_overflow_is_refused(data):
 
 
 def test_a_warm_start_above_the_origin_stalls_only_once_it_stops_falling():
-    rule = StopRule(Reading(0, 0.7, 0.4), None, single=True, staleness=4)
-    assert not any(rule.stalled(Reading(tick, 1e3 - tick, 5.0)) for tick in range(100))
-    assert any(rule.stalled(Reading(tick, 900.0, 5.0)) for tick in range(100, 200))
+    rule = StopRule(Reading(0, 0.7, 0.4), Terms(None, itemsize=4, staleness=4))
+    assert not any(rule.verdict(Reading(tick, 1e3 - tick, 5.0)) for tick in range(100))
+    assert any(rule.verdict(Reading(tick, 900.0, 5.0)) for tick in range(100, 200))

@@ -54,21 +54,21 @@ def by_values_alone(steering, sample):
 LOCKSTEP = {"method": "lockstep", "l2": 0.01}
 SCALED = {"precondition": "diagonal", "l2": 0.01}
 FRESH = SCALED | {"staleness": 1}
-SHORT_MEMORY = ("methods.quasi_newton.history.history_length", lambda size: 1)
+SHORT_MEMORY = ("solver.directions.history.history_length", lambda size: 1)
 
 #: What to replace and with what, the data, the settings, and the ceiling.
 CASES = {
     "memory by columns": (*SHORT_MEMORY, lambda: coupled(100, 60), LOCKSTEP | SCALED, 150),
     "memory by rows": (*SHORT_MEMORY, lambda: coupled(1000, 20), LOCKSTEP | SCALED, 120),
     "the plane of the direction and x": (
-        "methods.quasi_newton.columns.blend_with_state",
+        "solver.searches._newton_in_plane",
         lambda *_: (1.0, 0.0),
         lambda: gaussian(300, 100, 4.0),
         LOCKSTEP,
         26,
     ),
     "a new Hessian by columns": (
-        "engine.loops.rounds.refresh_pays",
+        "engine.loops.synchronous.refresh_pays",
         lambda *_: False,
         lambda: words(300, 200),
         LOCKSTEP | {"l2": 1e-4},

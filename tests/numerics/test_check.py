@@ -76,7 +76,7 @@ def test_a_run_that_dies_among_newtons_steps_resumes_there(tmp_path, monkeypatch
     settings = {"agents": 2, "output": tmp_path / "run.h5", "checkpoint_every": 1e-9}
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr("mpibcd.engine.recorder.RunRecorder.checkpoint_due", lambda _: True)
-        patch.setattr("mpibcd.methods.newton.descent.Descent.step", lambda *_: 1 / 0)
+        patch.setattr("mpibcd.solver.proof.witness.Witness.step", lambda *_: 1 / 0)
         mpibcd.simulate(X, y, **settings)
     assert "newton_from" in mpibcd.load_run(settings["output"]).attributes
     result = mpibcd.simulate(X, y, **settings, resume=True)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mpibcd.methods.quasi_newton.crew import Answer, Order
-from mpibcd.methods.quasi_newton.ledger import Ledger
+from mpibcd.solver.crew.crew import Answer, Order
+from mpibcd.solver.crew.ledger import Ledger
 
 SHARES = np.array([0.3, 0.3, 0.2, 0.2])
 HESSIAN = np.array([[2.0, 1.0], [1.0, 3.0]])

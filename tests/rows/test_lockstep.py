@@ -8,20 +8,20 @@ from rows import tall
 
 import mpibcd
 from mpibcd.methods.lockstep import rows_pay
-from mpibcd.methods.quasi_newton.rows import Rows
 from mpibcd.precondition.shape import Shape
+from mpibcd.solver.data_problem import DataProblem
 
 
 @pytest.fixture
 def swept(monkeypatch):
     """The share of the rows in each piece of a sweep."""
-    shares, sweep = [], Rows.sweep
+    shares, sweep = [], DataProblem.sweep
 
     def counted(self, x, rows, *more):
-        shares.append((rows.stop - rows.start) / self.count)
+        shares.append((rows.stop - rows.start) / self.shard.rows)
         return sweep(self, x, rows, *more)
 
-    monkeypatch.setattr(Rows, "sweep", counted)
+    monkeypatch.setattr(DataProblem, "sweep", counted)
     return shares
 
 
@@ -51,7 +51,7 @@ def test_samples_of_the_rows_save_sweeps(make, swept, monkeypatch):
     mpibcd.solve(X, y, method="lockstep", tol=1e-5)
     without = sum(swept)
     swept.clear()
-    monkeypatch.setattr("mpibcd.methods.quasi_newton.warm_up._LEAST_ENTRIES", 0)
+    monkeypatch.setattr("mpibcd.solver.crew.warm_up._LEAST_ENTRIES", 0)
     result = mpibcd.solve(X, y, method="lockstep", tol=1e-5)
     assert sum(swept) < without
     assert_allclose(result.x, tall.optimum(X, y), atol=1e-2)

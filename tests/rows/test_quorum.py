@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rows import tall
 
 import mpibcd
-from mpibcd.engine.loops.quorum.simulated import Simulated
+from mpibcd.engine.loops.rows.simulated import SimulatedCrew
 from mpibcd.errors import InputError
 from mpibcd.runfile.run import load_run
 from mpibcd.verification.verify import verify
@@ -20,7 +20,7 @@ WORST = {"method": "quorum", "agents": 8, "schedule": "worst", "tol": 1e-9}
 def clock(monkeypatch):
     """The simulated time at which each run ended."""
     ends = []
-    monkeypatch.setattr(Simulated, "dismiss", lambda crew: ends.append(crew.now()))
+    monkeypatch.setattr(SimulatedCrew, "dismiss", lambda crew: ends.append(crew.now()))
     return ends
 
 

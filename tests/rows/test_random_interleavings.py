@@ -1,4 +1,4 @@
-"""The real leader and desks, with every delivery and every sweep in a random order."""
+"""The real leader and queues, with every delivery and every sweep in a random order."""
 
 import math
 from collections import deque
@@ -8,11 +8,11 @@ import numpy as np
 import oracle
 import pytest
 
-from mpibcd.engine.loops import quorum
-from mpibcd.engine.loops.quorum.simulated import Simulated
+from mpibcd.engine.loops import rows
+from mpibcd.engine.loops.rows.simulated import SimulatedCrew
 from mpibcd.engine.schedules import Simulation
 from mpibcd.engine.solve import Request, solve
-from mpibcd.parallel.quorum import HURRY, Desk
+from mpibcd.parallel.quorum import HURRY, OrderQueue
 from mpibcd.parallel.team import Team
 from mpibcd.settings import Settings
 from mpibcd.verification.verify import verify
@@ -22,13 +22,13 @@ class Deadlock(Exception):
     pass
 
 
-class Shuffled(Simulated):
+class Shuffled(SimulatedCrew):
     """Links keep their order, as MPI's do. Agents' speeds differ a hundredfold, and change."""
 
     def __init__(self, task):
         super().__init__(task)
-        self.down, self.up = ([deque() for _ in self._desks] for _ in range(2))
-        self.speeds = np.ones(len(self._desks))
+        self.down, self.up = ([deque() for _ in self._queues] for _ in range(2))
+        self.speeds = np.ones(len(self._queues))
 
     def send(self, note):
         for link in self.down:
@@ -41,14 +41,14 @@ class Shuffled(Simulated):
         random = self._random
         while not (ready() or self._time >= until):
             if random.random() < 0.05:
-                self.speeds = 100 ** random.random(len(self._desks))
+                self.speeds = 100 ** random.random(len(self._queues))
             events = [
                 (event, agent)
-                for agent, desk in enumerate(self._desks)
+                for agent, queue in enumerate(self._queues)
                 for event, possible in (
                     (self.hear, self.down[agent]),
-                    (self.begin, desk.waiting and not desk.in_hand),
-                    (self.finish, desk.in_hand),
+                    (self.begin, queue.waiting and not queue.in_hand),
+                    (self.finish, queue.in_hand),
                     (self.arrive, self.up[agent]),
                 )
                 if possible
@@ -63,16 +63,16 @@ class Shuffled(Simulated):
             self._time += 1
 
     def hear(self, agent):
-        note, desk = self.down[agent].popleft(), self._desks[agent]
-        desk.hurry() if note == HURRY else desk.receive(note)
+        note, queue = self.down[agent].popleft(), self._queues[agent]
+        queue.hurry() if note == HURRY else queue.receive(note)
 
     def begin(self, agent):
-        self._desks[agent].take()
+        self._queues[agent].take()
 
     def finish(self, agent):
-        job = self.worker.sweep(self._desks[agent].in_hand, agent, self._rows[agent])
+        job = self.worker.sweep(self._queues[agent].in_hand, agent, self._rows[agent])
         self.up[agent].append(self.worker.finish(job))
-        self._desks[agent].done()
+        self._queues[agent].done()
 
     def arrive(self, agent):
         self.interrupted |= self.task.interrupted()
@@ -81,8 +81,8 @@ class Shuffled(Simulated):
 
 @pytest.fixture
 def trial(tmp_path, monkeypatch):
-    monkeypatch.setattr(quorum, "Simulated", Shuffled)
-    monkeypatch.setattr("mpibcd.methods.quasi_newton.warm_up._LEAST_ENTRIES", 0)
+    monkeypatch.setattr(rows, "SimulatedCrew", Shuffled)
+    monkeypatch.setattr("mpibcd.solver.crew.warm_up._LEAST_ENTRIES", 0)
     X, y = oracle.make_data(tmp_path / "data.h5", rows=300, features=4, scales=[1, 1, 5, 0.2])
 
     def run(seed, output=None):
@@ -122,8 +122,8 @@ def test_no_order_of_events_deadlocks_or_ends_wrongly(trial, tmp_path):
     assert reasons == {"converged", "max_ticks", "interrupted"}
 
 
-def test_a_desk_that_loses_the_newest_order_is_caught(trial, monkeypatch):
-    monkeypatch.setattr(Desk, "hurry", lambda desk: desk.waiting.clear())
+def test_a_queue_that_loses_the_newest_order_is_caught(trial, monkeypatch):
+    monkeypatch.setattr(OrderQueue, "hurry", lambda queue: queue.waiting.clear())
     with pytest.raises(Deadlock):
         for seed in range(20):
             trial[0](seed)

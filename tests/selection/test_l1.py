@@ -10,8 +10,10 @@ from selection.lasso import Case, assert_minimum, sample, solved
 from sklearn.linear_model import Lasso
 
 import mpibcd
-from mpibcd.methods.proximal import working
-from mpibcd.methods.proximal.model import Model
+from mpibcd.objectives.penalties.l1 import L1
+from mpibcd.objectives.penalty import Penalty
+from mpibcd.solver.proximal import working
+from mpibcd.solver.proximal.model import QuadraticModel
 
 LOCKSTEP = {"method": "lockstep", "tol": 1e-10}
 
@@ -123,11 +125,11 @@ def test_what_is_unsupported_is_refused_before_reading(options, named):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_model_is_bfgs_and_its_minimiser_the_lasso(seed, monkeypatch):
-    monkeypatch.setattr("mpibcd.methods.proximal.model._ACCURACY", 1e-9)
+    monkeypatch.setattr("mpibcd.solver.proximal.model._ACCURACY", 1e-9)
     random = np.random.default_rng(seed)
     root, truth = random.normal(size=(2, 40, 20)) * np.logspace(-2, 1, 20)
     head, base = (root.T @ root)[:12, :12].copy(), random.uniform(0.1, 1, 20)
-    model, dense = Model(head, base), np.pad(head, (0, 8)) + np.diag(base)
+    model, dense = QuadraticModel(head, base), np.pad(head, (0, 8)) + np.diag(base)
     for move in random.normal(size=(4, 20)):
         change, image = truth.T @ (truth @ move), dense @ move
         dense += np.outer(change, change) / (move @ change) - np.outer(image, image) / (
@@ -136,11 +138,11 @@ def test_the_model_is_bfgs_and_its_minimiser_the_lasso(seed, monkeypatch):
         model.learn(move, change)
     np.testing.assert_allclose(model.times(np.eye(20)), dense, atol=1e-9)
     gradient, zeros = random.normal(size=20), np.zeros(20)
-    newton = model.minimiser(zeros, gradient, zeros)
+    newton = model.best_move(zeros, gradient, Penalty(zeros))
     np.testing.assert_allclose(newton, -np.linalg.solve(dense, gradient), atol=1e-8)
     upper = np.linalg.cholesky(dense).T
     exact = Lasso(0.5 / 20, fit_intercept=False, tol=1e-12, max_iter=100_000)
     exact.fit(upper, -np.linalg.solve(upper.T, gradient))
-    points = model.minimiser(zeros, gradient, zeros + 0.5), exact.coef_
+    points = model.best_move(zeros, gradient, L1(zeros, zeros + 0.5)), exact.coef_
     found, least = (x @ gradient + x @ dense @ x / 2 + np.abs(x).sum() / 2 for x in points)
     assert found == pytest.approx(least, rel=1e-9)

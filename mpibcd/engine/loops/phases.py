@@ -53,7 +53,7 @@ def run(task: Task, recorder: RunRecorder | None) -> list[dict[str, float]]:
         action, phase = order.action, phase + 1
         if action == "fall back":
             action, task.precondition = "refresh", str(task.fallback)
-        if action == "stop" and method.fixed_step and not finish(task, recorder):
+        if action == "stop" and not finish(task, recorder):
             action = "go on"
         if action != "stop":
             good = team.broadcast(steering.good if steering else None)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpibcd.engine.recorder import RunRecorder, StopDecision
 from mpibcd.engine.stopping import Reading
+from mpibcd.engine.verdict import Verdict
 from mpibcd.methods.blocks.safeguard import Safeguard
 from mpibcd.methods.blocks.update import Block, Pace, at_rest
 from mpibcd.objectives.objective import Vector
@@ -98,7 +99,7 @@ class Steering:
         if self.safeguard and self._rose(sample) and not rule.converged(reading):
             cut = self.recorder.cut_short(sample.tick, sample.interrupted)
             if ripe or not reading.finite or (cut and reading.objective > self._anchor.objective):
-                return self._go_back(self.safeguard, None if cut == "max_ticks" else cut)
+                return self._go_back(self.safeguard, None if cut is Verdict.MAX_TICKS else cut)
             if not cut:
                 self._pending.append(sample)  # momentum may overshoot for a few ticks
                 return self._onward(sample.tick, soonest)
@@ -187,13 +188,15 @@ class Steering:
         x = self.task.shard.variables.to_user(sample.state.value)
         self.recorder.keep(reading, decision, x, state)
 
-    def _go_back(self, safeguard: Safeguard, reason: str | None) -> Instruction:
+    def _go_back(self, safeguard: Safeguard, verdict: Verdict | None) -> Instruction:
         self._pending.clear()
         safeguard.back_off()
         self.recorder.attributes["backoffs"] += 1
-        if reason or safeguard.reach < _SMALLEST_REACH:
+        if verdict or safeguard.reach < _SMALLEST_REACH:
             self._keep(
-                self.good, self._read(self.good), StopDecision(reason or "diverged", True, False)
+                self.good,
+                self._read(self.good),
+                StopDecision(verdict or Verdict.DIVERGED, True, False),
             )
             return Instruction("stop")
         self.good = replace(self.good, state=at_rest(self.good.state.value))

@@ -14,7 +14,6 @@ import numpy as np
 
 from mpibcd.methods.base import Setup
 from mpibcd.methods.blocks.update import Pace
-from mpibcd.methods.newton.search import search_along
 from mpibcd.objectives.columns import Array
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
@@ -22,6 +21,7 @@ from mpibcd.parallel.grid import Grid
 from mpibcd.precondition.curvature import margins_at
 from mpibcd.precondition.factors import FactorModel
 from mpibcd.precondition.subspace import LEAST_CURVATURE, calibrated, spanning
+from mpibcd.solver.searches import least_along
 
 #: The rows from which an update tells the mean curvature, to about 1%.
 _SAMPLE_ROWS = 4096
@@ -91,7 +91,9 @@ def _gradient_at_zero(shard: LinearShard) -> Vector:
 
 def _searched(shard: LinearShard, step: Vector, shift: Vector) -> _Pilot:
     """The least point on the line of `step`, whose margins are `shift`."""
-    distance = search_along(shard, np.zeros(shard.size), step, np.zeros(shard.rows), shift)
+    zeros, own, move = np.zeros(shard.rows), shard.own_rows, step[shard.span]
+    (slope,) = shard.grid.total(shard.loss.derivatives(zeros[own], own)[0] @ shift[own])
+    distance = least_along(shard, 0 * move, move, zeros, shift, slope / shard.total_rows)
     rows, grid = _sampled(shard), shard.grid
     mean, along = _flattening(distance * shift[rows], shard.loss.weights[rows], grid)
     found = grid.team.broadcast((mean, max(along / mean, LEAST_CURVATURE)))

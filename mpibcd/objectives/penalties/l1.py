@@ -62,13 +62,3 @@ class L1(Penalty):
 
     def confines(self) -> bool:
         return super().confines() or bool(self.thresholds.any())
-
-
-def thresholds_of(shard: Any) -> Any:
-    """Those of a shard's penalty, or None."""
-    return getattr(shard.penalty, "thresholds", None)
-
-
-def residual(x: Vector, gradient: Vector, thresholds: Vector | None) -> Vector:
-    """`Penalty.residual` under these `thresholds`, if any."""
-    return gradient if thresholds is None else L1(thresholds, thresholds).residual(x, gradient)

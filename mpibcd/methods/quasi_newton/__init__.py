@@ -1,1 +1,0 @@
-"""What the L-BFGS methods share."""

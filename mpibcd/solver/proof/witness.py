@@ -1,0 +1,156 @@
+"""A point that descends to the minimum in float64, so that its slopes bound the gap of another."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mpibcd.objectives.objective import Vector
+from mpibcd.solver.data_problem import DataProblem
+from mpibcd.solver.directions.newton import Newton
+from mpibcd.solver.directions.proximal_newton import ProximalNewton
+from mpibcd.solver.problem import Iterate
+from mpibcd.solver.proof.copies import averaging
+from mpibcd.solver.proof.duality import duality_gap, gradient_rounding
+from mpibcd.solver.proof.intercepts import by_class, levelled
+from mpibcd.solver.searches import search_margins, search_proximal
+from mpibcd.solver.solver import Direction, Solver
+
+#: The relative error of f in float64.
+ROUNDING = 4e-15
+#: A fall of f is far above this share of the scale, and too small to count below the second.
+_FAR, _UNSEEN = 1e-4, 1e-12
+#: So many steps without progress end the descent: with a model that holds, and without one.
+_AT_ROUNDING, _IDLE = 3, 25
+#: Margins that move this far while f stays as it is are heading for infinity.
+_RUNAWAY = 20.0
+
+
+class Witness:
+    """`at` is its best point so far. A gap counts as none below `share` of the problem's scale."""
+
+    def __init__(
+        self,
+        problem: DataProblem,
+        start: Iterate,
+        intercepts: int,
+        share: float,
+        halted: Callable[[], bool],
+        direction: Direction | None = None,
+    ) -> None:
+        """A proximal `direction` that led to `start` keeps what it has learnt."""
+        self.problem, self._intercepts, self._share = problem, intercepts, share
+        self._halted, self._direction = halted, direction
+        #: Whether there is a dual point, and so a true bound.
+        self.proves = problem.shard.penalty.confines()
+        self._solver: Solver | None = None
+        self._idle = self._idle_trusted = 0
+        self._fall, self._drift, self._best = math.inf, 0.0, (math.inf, math.inf)
+        self._arrive(start)
+
+    @property
+    def target(self) -> float:
+        """The greatest gap that counts as none."""
+        return max(self._share * self.scale, ROUNDING * abs(self.at.objective) * bool(self._share))
+
+    def gap(self, at: Iterate) -> float:
+        """f - f* `at` a point: a bound if it `proves`, and otherwise an estimate."""
+        if self.proves:
+            own = at is self.at
+            return self.own_gap if own else duality_gap(self.problem, at, self.at, self._slack)
+        slope = self.problem.vectors.dot(at.gradient, at.x - self.at.x)
+        return max(min(at.objective - self.at.objective, slope), 0.0) + self.own_gap
+
+    def settled(self) -> bool:
+        """Whether its own point is the minimum, with room to spare."""
+        return self.own_gap <= self.target / 2
+
+    def stuck(self) -> bool:
+        """Whether more steps would not help."""
+        return self._idle >= _IDLE or not math.isfinite(self.at.objective)
+
+    def at_rounding(self) -> bool:
+        """Whether float64 cannot tell its gradient from 0."""
+        at, problem = self.at, self.problem
+        residual = np.abs(problem.penalty.residual(at.x, at.gradient))
+        return not problem.vectors.sum((residual > 100 * gradient_rounding(problem, at)).any())
+
+    def unbounded(self) -> bool:
+        """Whether f has no minimum, as it falls for ever while the coefficients grow."""
+        problem, loss = self.problem, self.problem.loss
+        if loss.counts and self._intercepts and not problem.means(loss.weights @ loss.targets)[0]:
+            return True
+        if self.proves or not loss.may_lack_minimum:
+            return False
+        return self._drift > _RUNAWAY or not problem.means(loss.unseparated(self.at.margins))[0]
+
+    def step(self) -> None:
+        """Move closer to the minimum."""
+        problem, before = self.problem, self.at
+        solver = self._solver = self._solver or self._first_solver()
+        solver.step()
+        self._fall = before.objective - solver.at.objective
+        self._arrive(solver.at)
+        solver.at = self.at
+
+        curved = problem.loss.row_curvatures(problem.loss.derivatives(before.margins)[1]) > 1e-200
+        moved = float(np.abs(self.at.margins - before.margins)[curved].max(initial=0))
+        moved = max(problem.grid.team.allgather(moved))
+        self._drift = 0.0 if self._fall > _FAR * self.scale else self._drift + moved
+
+    def _first_solver(self) -> Solver:
+        problem, at = self.problem, self.at
+        if not problem.penalty.smooth:
+            return Solver(problem, self._direction or ProximalNewton(problem), search_proximal, at)
+        tied = averaging(problem)
+        if problem.vectors.sum(((x := tied(at.x)) != at.x).any()):
+            at = problem.evaluate(x)
+        return Solver(problem, Newton(problem, self._enough, tied), search_margins, at)
+
+    def _enough(self, residual: Vector) -> bool:
+        """Whether a gradient of this size would end the descent, or it must end anyway."""
+        norm, penalty = (
+            self.problem.vectors.dot(residual, residual) ** 0.5,
+            self.problem.shard.penalty,
+        )
+        penalised = penalty[: len(penalty.ridge) - self._intercepts]
+        return penalised.gap_within(norm, math.inf) <= self.target / 8 or self._halted()
+
+    def _arrive(self, at: Iterate) -> None:
+        problem = self.problem
+        at = levelled(problem, at) if self._intercepts else at
+        self.at, self.scale = at, self._scale(at)
+        estimate = getattr(self._solver and self._solver.direction, "estimate", math.inf)
+        if self.proves:
+            self._slack = gradient_rounding(problem, at)
+            if not self._fall <= self.target / 10:  # until f has stopped, only sums to 0 may miss
+                free = np.arange(problem.shard.size) >= problem.shard.size - self._intercepts
+                self._slack *= problem.vectors.block(free)
+            self.own_gap = duality_gap(problem, at, at, self._slack)
+        else:
+            self.own_gap = min(50 * estimate, at.objective - problem.least)
+        lowest, tightest = self._best
+        idle = not (lowest - at.objective > _UNSEEN * self.scale or self.own_gap < 0.7 * tightest)
+        if not idle:
+            self._best = min(lowest, at.objective), min(tightest, self.own_gap)
+        self._idle = (self._idle + 1) * idle
+        self._idle_trusted = (self._idle_trusted + 1) * (idle and estimate < math.inf)
+        if self._idle_trusted >= _AT_ROUNDING and not self.proves:
+            self.own_gap = min(self.own_gap, self.target / 2)
+
+    def _scale(self, at: Iterate) -> float:
+        """The curvature along the coefficients, or f if that is less.
+
+        Neither changes with an offset or a unit, nor with a row that is far on the right side.
+        """
+        problem, loss, margins = self.problem, self.problem.loss, at.margins
+        room, curvatures = at.objective - problem.least, loss.derivatives(margins)[1]
+        if not problem.vectors.whole(at.x)[: problem.shard.size - self._intercepts].any():
+            return room
+        if self._intercepts:
+            weights = loss.row_curvatures(curvatures)
+            totals = by_class(problem, weights)
+            means = by_class(problem, weights * margins) / np.where(totals > 0, totals, 1.0)
+            margins = (margins.reshape(-1, self._intercepts) - means).ravel()
+        (along,) = problem.means(loss.slope_change(curvatures, margins) @ margins)
+        return min(along / 2 + problem.vectors.sum(problem.penalty.value(at.x)), room)
