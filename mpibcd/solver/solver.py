@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mpibcd.objectives.objective import Vector
@@ -68,9 +69,11 @@ class Solver:
 
     def step(self, heading: Heading | None = None) -> Step:
         """Move along the direction, or along a `heading` from which it is not to learn."""
-        step = self.search(self.problem, self.at, heading or self.direction.heading(self.at))
-        if not heading:
-            self.direction.learn(self.at, step)
+        before = self.at
+        step = self.search(self.problem, before, heading or self.direction.heading(before))
         if step.distance:
             self.at = self.problem.accept(step.found)
+            step = Step(step.distance, replace(step.found, objective=self.at.objective))
+        if not heading:
+            self.direction.learn(before, step)
         return step

@@ -126,7 +126,7 @@ class Loop:
         """Write the steps at the ticks below `before`, with the time that each rank spent."""
         agents, count = self.task.agents, before - self._logged
         reports = self.report(range(self._logged, before))
-        if self.recorder and count:
+        if self.recorder:
             reports = [reports[agent * len(reports) // agents] for agent in range(agents)]
             logs = [UpdateLog(agents) for _ in reports]
             for agent, (log, (seconds, _)) in enumerate(zip(logs, reports, strict=True)):
@@ -144,19 +144,17 @@ class SolverLoop(Loop):
         super().__init__(task, recorder, solver.problem.vectors, task.first_tick)
         self.solver, self.at = solver, solver.at
         self.direction: Direction = solver.direction
-        #: On rank 0, by how many factors of e each of the last steps neared the tolerance.
-        self.gains: deque[float] = deque(maxlen=_RECENT)
+        #: On rank 0, the readings before and after each of the last steps.
+        self.recent: deque[tuple[Reading, Reading]] = deque(maxlen=_RECENT)
         self._now: Reading | None = None
 
     def read(self, at: Iterate, tick: int, decrement: float = 0.0) -> Reading:
         return super().read(at, tick, decrement or self.direction.decrement(at))
 
     def decide(self, recorder: RunRecorder, reading: Reading, signalled: bool) -> StopDecision:
-        decision = recorder.judge(reading, signalled)
-        if before := self._now:
-            self.gains.append(recorder.rule.distance(before) - recorder.rule.distance(reading))
+        self.recent.extend([(self._now, reading)] if self._now else ())
         self._now = reading
-        return decision
+        return recorder.judge(reading, signalled)
 
     def state(self) -> dict[str, Any]:
         return self.direction.state()
@@ -164,9 +162,9 @@ class SolverLoop(Loop):
     def plan(self, now: Reading) -> tuple[bool, bool]:
         """On rank 0: whether to refresh the direction, and whether to sweep in float64."""
         assert self.recorder
-        task, direction, gain = self.task, self.direction, sum(self.gains)
-        distance = self.recorder.rule.distance(now)
-        left = distance * len(self.gains) / gain if gain > 0 else math.inf
+        task, direction, distance = self.task, self.direction, self.recorder.rule.distance
+        gain = sum(distance(before) - distance(after) for before, after in self.recent)
+        left = distance(now) * len(self.recent) / gain if gain > 0 else math.inf
         fall, waited = task.fall(direction.anchor_objective, now), now.tick - direction.anchor_tick
         cost = direction.refresh_cost
         noisy = now.noise > _NOISY * (now.centred_norm or now.gradient_norm)

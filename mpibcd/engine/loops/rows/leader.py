@@ -122,10 +122,8 @@ class Leader(SolverLoop):
         self.at, self._version = solver.at, problem.ledger.version
         carried |= bool(problem.ledger.base.missing)
         self._carried |= carried
-        if self._good:  # the trial leaves out the jumps that late answers cause
-            distance = self.recorder.rule.distance
-            after = self.read(step.found if carried else self.at, self.tick + 1)
-            self.gains.append(distance(now) - distance(after))
+        # The trial leaves out the jumps that late answers cause.
+        self.recent.append((now, self.read(step.found if carried else self.at, self.tick + 1)))
         return step.distance
 
     def _start_again(self, x: Vector) -> float:
