@@ -69,7 +69,7 @@ def test_the_hessian_is_the_derivative_of_the_slopes():
     margins, shift = random.normal(size=(2, 36))
     ahead, behind = (loss.derivatives(margins + step * shift)[0] for step in (1e-6, -1e-6))
     curvatures, q = loss.derivatives(margins)[1], loss.coupling(margins)
-    bent = loss.bent(curvatures, shift)
+    bent = loss.slope_change(curvatures, shift)
     np.testing.assert_allclose(bent, (ahead - behind) / 2e-6, atol=1e-8)
     coupled = q * (q * shift.reshape(9, 4)).sum(axis=1, keepdims=True)
     np.testing.assert_allclose(bent, curvatures * shift - coupled.ravel(), atol=1e-14)
