@@ -40,10 +40,11 @@ def test_divergence_is_named(solve, data, step):
     assert run.stderr.count("diverged at tick") == 1 and "Warning" not in run.stderr
 
 
-@pytest.mark.parametrize("method", ["accelerated", "lockstep --agents 2"])
+@pytest.mark.parametrize("method", ["accelerated --tol 1e-14", "lockstep --agents 2 --tol 1e-20"])
 def test_a_tolerance_below_rounding_stalls_with_a_warning(solve, data, method):
-    run = solve(f"--method {method} --dtype float32 --tol 1e-14", ranks=2)
-    assert run.attrs["stop_reason"] == "stalled" and "--dtype float64" in run.stderr
+    run = solve(f"--method {method} --dtype float32", ranks=2)
+    assert (run.attrs["stop_reason"], run.attrs["verdict"]) == ("stalled", "rounding")
+    assert "limit of rounding" in run.stderr and "--dtype float64" in run.stderr
     np.testing.assert_allclose(run.x, oracle.minimiser(*data, 1), atol=1e-4)
 
 

@@ -193,8 +193,11 @@ class _LastTicks(Loop):
         witness, at = self.witness, self.at
         if not self._moves or at is witness.at:
             return False
-        lower = at.objective - witness.at.objective > witness.target
-        return lower or (self._following and self._steps > 0) or witness.settled()
+        if at.objective - witness.at.objective > witness.target or (
+            self._following and self._steps
+        ):
+            return True
+        return witness.settled() and witness.gap(at) > witness.target
 
     def _outcome(self) -> Verdict | None:
         """The verdict, if there is one yet."""
