@@ -13,6 +13,7 @@ BENCHMARKS = (
     "update_cost",
     "multinomial",
     "stragglers",
+    "verify_cost",
     "startup",
     "convert",
     "mixed_table",

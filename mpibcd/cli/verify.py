@@ -1,6 +1,7 @@
 """`mpibcd verify`: audit and replay a run."""
 
 import argparse
+from functools import partial
 
 from mpibcd.errors import EXIT_FAILED, InputError
 
@@ -18,11 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Print every finding. Exit 1 if one failed, and 2 if the objective is not at hand."""
+    """Print each check as it ends. Exit 1 if one failed, and 2 if the objective is not at hand."""
     from mpibcd.verification.verify import verify
 
-    result = verify(args.run, args.data, args.problem, replay_ticks=args.replay_ticks)
-    print(result, flush=True)
+    say = partial(print, flush=True)
+    result = verify(
+        args.run, args.data, args.problem, replay_ticks=args.replay_ticks, on_finding=say
+    )
+    say(result.summary)
     if result.failures:
         return EXIT_FAILED
     if result.missing:

@@ -13,6 +13,7 @@ from mpibcd.errors import InputError, MpibcdError
 from mpibcd.methods.theory import rate_per_tick
 from mpibcd.registry import LOSSES
 from mpibcd.runfile.run import Floats, Run, load_run
+from mpibcd.verification.gap import search_minimum
 from mpibcd.verification.rebuild import rebuild
 from mpibcd.verification.reference import Minimum
 
@@ -159,7 +160,7 @@ def _found(runs: Sequence[Run]) -> Minimum:
         return Minimum(float(best.attributes["minimum"]), 0.0, "known for this problem")
     if data_at_hand(best):
         with suppress(MpibcdError, OSError), np.errstate(all="ignore"):
-            if solved := rebuild(best)[0].minimum(best.x):
+            if solved := search_minimum(rebuild(best)[0], best.x):
                 return solved
     source = f"the least value in {best.path.name}, "
     if best.stop_reason == "converged":

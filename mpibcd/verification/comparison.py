@@ -8,25 +8,23 @@ where it swamps the signal the stretch is reported as not checked.
 
 import numpy as np
 
-from mpibcd.runfile.run import Floats, Integers, Run
+from mpibcd.runfile.run import Floats, Integers
 from mpibcd.verification.findings import Finding
-from mpibcd.verification.reference import Reference
+from mpibcd.verification.reference import EPSILON
 from mpibcd.verification.replay import Replay
+from mpibcd.verification.states import StoredStates
 from mpibcd.verification.variables import Variables
 
-_EPSILON = float(np.finfo(np.float64).eps)
 #: How many times the spread between two roundings an honest run may differ by.
 _SPREADS = 300
 #: The relative tolerance beyond which a match means nothing.
 _MEANINGLESS = 0.05
 
 
-def compare(
-    run: Run, reference: Reference, watched: Integers, last: int
-) -> tuple[list[Finding], "Stretch"]:
-    """The findings on ticks 0 to `last`, and the last phase replayed, with f where `watched`."""
-    samples = run.trajectory
-    variables, x = Variables(), samples.x[0]
+def compare(stored: StoredStates, watched: Integers, last: int) -> tuple[list[Finding], "Stretch"]:
+    """The findings on ticks 0 to `last`, and the last phase replayed, with w where `watched`."""
+    run, samples = stored.run, stored.run.trajectory
+    variables, x, doubt = Variables(), samples.x[0], 0.0
     starts = [phase.tick for phase in run.phases if phase.tick <= last]
     unchecked: list[Finding] = []
     worst, states, updates, trusted = 0.0, 0, 0, True
@@ -34,11 +32,12 @@ def compare(
         if phase.transform is not None or phase.scale is not None:
             variables = Variables(phase)
         if first in samples.tick:
-            x, trusted = samples.x[np.searchsorted(samples.tick, first)], True
+            x, doubt, trusted = samples.x[np.searchsorted(samples.tick, first)], 0.0, True
         if not trusted:
             unchecked.append(_unchecked(first, stop, "no stored state starts this phase"))
             continue
-        stretch = Stretch(run, Replay(run, reference, variables, first, stop), x, watched)
+        replay = Replay(run, stored.reference, variables, first, stop)
+        stretch = Stretch(stored, replay, x, doubt, watched)
         if stretch.fault():
             stretch.allow_for_sensitivity()
         if fault := stretch.fault():
@@ -48,8 +47,9 @@ def compare(
         checked = (stretch.ticks <= stretch.checked_to) & (stretch.ticks > first) & stretch.stored
         worst = max(worst, float((stretch.errors / stretch.sizes)[checked].max(initial=0)))
         states += int(checked.sum())
-        updates += int((stretch.replay.tick < stretch.checked_to).sum())
+        updates += int((replay.tick < stretch.checked_to).sum())
         x, trusted = variables.x(stretch.states[-1]), not stretch.reason
+        doubt = stretch.allowed[-1] / stretch.sizes[-1] if x.any() else 0.0
     if last < (end := run.attributes.get("newton_from", run.ticks)):
         unchecked.append(_unchecked(last, end, "the replay was limited on request"))
     evidence = (
@@ -65,16 +65,30 @@ def _unchecked(first: int, stop: int, reason: str) -> Finding:
 
 
 class Stretch:
-    """One phase, replayed, with the error and the allowance of every state and move."""
+    """One phase, replayed, with the error and the allowance of every state and move.
 
-    def __init__(self, run: Run, replay: Replay, x: Floats, watched: Integers) -> None:
-        self.replay, reference, variables = replay, replay.reference, replay.variables
+    It starts from `x`, which is known to a relative `doubt`.
+    """
+
+    def __init__(
+        self, stored: StoredStates, replay: Replay, x: Floats, doubt: float, watched: Integers
+    ) -> None:
+        self.replay, run, reference, variables = (
+            replay,
+            stored.run,
+            replay.reference,
+            replay.variables,
+        )
         samples, first, stop = run.trajectory, replay.first, replay.stop
         inside = (samples.tick >= first) & (samples.tick <= stop)
         self.ticks = np.union1d(samples.tick[inside], [first, stop])
         self.stored = np.isin(self.ticks, samples.tick)
         self.start = variables.w(x)
-        self.states, self.values = self._play(watched)
+        inherited = doubt * np.linalg.norm(self.start)
+        played = np.array(list(replay.states(self.start, ticks := np.union1d(self.ticks, watched))))
+        self.states = played[np.isin(ticks, self.ticks)]
+        #: w at the `watched` ticks.
+        self.watched = played[np.isin(ticks, watched)]
 
         self.errors = np.zeros(len(self.ticks))
         self.errors[self.stored] = _norms(self.states[self.stored] - variables.w(samples.x[inside]))
@@ -85,35 +99,21 @@ class Stretch:
         self.noise = reference.epsilon * variables.amplification
         tolerance = min(max(100 * self.noise, 1e-10), _MEANINGLESS / 5)
         self.allowed = tolerance * self.sizes
-        self.move_allowed = tolerance * np.fmax.accumulate(replay.moves) + 8 * _EPSILON * path
-        # A gradient whose terms nearly cancel keeps their rounding, which no move's size shows.
-        gains = variables.scale
-        if variables.matrix is not None:
-            gains = np.repeat(_norms(variables.matrix), len(x) // len(variables.matrix))
-        cancelled = 32 * np.linalg.norm(reference.cancellation(x) * gains)
-        cancelled *= replay.step.max(initial=0)
-        self.allowed += cancelled
-        self.move_allowed += cancelled
+        self.move_allowed = tolerance * np.fmax.accumulate(replay.moves) + 8 * EPSILON * path
+        # Near a minimum the moves vanish, but the gradient's rounding does not. Errors in the
+        # margins reach it through a curvature of at most 2/step, and momentum piles both kinds up.
+        latest = np.searchsorted(samples.tick, replay.tick, side="right") - 1
+        sums, margins = variables.gradient_error(stored.rounding.sums), stored.rounding.margins
+        errors = replay.step * sums[latest] + np.sqrt(2 * replay.step) * margins[latest]
+        errors = np.fmax.accumulate(32 * errors / (1 - np.clip(replay.momentum, 0, 0.99)))
+        self.allowed += inherited + np.append(0, errors)[np.searchsorted(replay.tick, self.ticks)]
+        self.move_allowed += inherited + errors
 
         #: States up to this tick, and the updates before it, are compared.
         self.checked_to, self.reason = stop, ""
         if run.stop_reason == "diverged":
-            limit = 1e140 if reference.epsilon == _EPSILON else 1e14
+            limit = 1e140 if reference.epsilon == EPSILON else 1e14
             self._stop_before(replay.tick[~(path < limit)] + 1, "the diverging run overflows")
-
-    def _play(self, watched: Integers) -> tuple[Floats, Floats]:
-        replay, ticks = self.replay, np.union1d(self.ticks, watched)
-        kinds = zip(np.isin(ticks, self.ticks), np.isin(ticks, watched), strict=True)
-        states, waiting, values = [], [], [np.empty(0)]
-        for w, (compared, valued) in zip(replay.states(self.start, ticks), kinds, strict=True):
-            if compared:
-                states.append(w)
-            if valued:
-                waiting.append(w)
-            if len(waiting) == 32 or (waiting and len(states) == len(self.ticks)):
-                values.append(replay.reference.values(replay.variables.x(np.array(waiting))))
-                waiting = []
-        return np.array(states), np.concatenate(values)
 
     def _stop_before(self, ticks: Integers, reason: str) -> None:
         if len(ticks) and ticks[0] <= self.checked_to:

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-Outcome = Literal["failed", "passed", "not checked"]
+Outcome = Literal["failed", "passed", "unconfirmed", "not checked"]
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,13 @@ class Verification:
     def __getitem__(self, check: str) -> Finding:
         return {finding.check: finding for finding in self.findings}[check]
 
-    def __str__(self) -> str:
+    @property
+    def summary(self) -> str:
+        """The verdict, and how many checks had each outcome."""
         found = Counter(finding.outcome for finding in self.findings)
         counts = ", ".join(f"{found[kind]} {kind}" for kind in get_args(Outcome) if found[kind])
-        verdict = "verified" if self.passed else "FAILED" if self.failures else "incomplete"
-        return "\n".join([*map(str, self.findings), f"{verdict}: {counts}"])
+        good = "not refuted" if found["unconfirmed"] else "verified"
+        return f"{good if self.passed else 'FAILED' if self.failures else 'incomplete'}: {counts}"
+
+    def __str__(self) -> str:
+        return "\n".join([*map(str, self.findings), self.summary])

@@ -1,19 +1,19 @@
 """Run the recurrence of docs/run-file.md on a run's log.
 
 This shares no code with the solver's updates. Each update builds its whole stale view of x and
-takes the gradient there, as Algorithm 1 is written, so only past values of x are kept.
+takes the gradient there, as Algorithm 1 is written.
 """
 
 from collections.abc import Iterator
+from itertools import islice, pairwise
 
 import numpy as np
 
 from mpibcd.runfile.run import Floats, Integers, Run
-from mpibcd.verification.reference import Reference, soft_threshold
+from mpibcd.verification.data_reference import DataReference
+from mpibcd.verification.margins import BlockMargins, pays
+from mpibcd.verification.reference import Reference, soft_threshold, tracked
 from mpibcd.verification.variables import Variables
-
-#: The most updates whose gradients are taken in one pass over the data.
-_BATCH = 32
 
 
 class Replay:
@@ -41,16 +41,24 @@ class Replay:
         self.versions = log["tau"][order]
         #: The latest update that each update's view depends on, or −1.
         self.needs = np.full(len(order), -1)
+        #: Shape (U, n): whether a later view holds the same value of that block.
+        self.again = np.ones(self.versions.shape, bool)
         self.depth = 1
         for peer in range(len(run.ranks)):
             own = np.flatnonzero(self.rank == peer)
             versions = np.searchsorted(self.tick[own], self.versions[:, peer])
             self.versions[:, peer] = versions
             self.needs = np.maximum(self.needs, np.append(-1, own)[versions])
+            self.again[-1 - np.unique(versions[::-1], return_index=True)[1], peer] = False
             lag = np.cumsum(self.rank == peer) - versions
             self.depth = max(self.depth, int(lag.max(initial=0)) + 1)
         #: The length of each replayed update's move in w.
         self.moves = np.full(len(order), np.nan)
+        self.margins = None
+        if isinstance(reference, DataReference) and pays(
+            reference, variables, run.slices, len(order)
+        ):
+            self.margins = BlockMargins(reference, variables, run.slices)
 
     def states(self, start: Floats, ticks: Integers, noise: float = 0.0) -> Iterator[Floats]:
         """Yield w(t) for each of the rising `ticks`, from w = `start`, and fill `moves`.
@@ -60,28 +68,18 @@ class Replay:
         w, velocity = start.copy(), np.zeros_like(start)
         # Row v % depth holds each block as it was after its v-th update.
         past = np.tile(w, (self.depth, 1))
-        made = [0] * len(self.slices)
-        coordinates = np.arange(len(w))
-        kinks = self.reference.thresholds
-        kinks = None if kinks is None else kinks * self.variables.scale
-        random = np.random.default_rng(0)
-        ranks, needs = self.rank.tolist(), self.needs.tolist()
-        gradients, batch = np.empty((0, len(w))), range(0)
-        done = 0
-        for count in np.searchsorted(self.tick, ticks).tolist():
-            for update in range(done, count):
-                if update not in batch:
-                    batch = _independent(needs, update)
-                    rows = self.versions[batch.start : batch.stop] % self.depth
-                    views = past[rows[:, self.owners], coordinates]
-                    if noise:
-                        views += noise * np.abs(views) * random.standard_normal(views.shape)
-                    gradients = self._gradients(views, ranks[batch.start : batch.stop])
+        made, ranks = [0] * len(self.slices), self.rank.tolist()
+        kinks, smooth = (
+            self.reference.thresholds * self.variables.scale,
+            not self.reference.thresholds.any(),
+        )
+        updates = enumerate(self._gradients(past, noise))
+        for count in np.diff(np.searchsorted(self.tick, ticks), prepend=0).tolist():
+            for update, gradient in islice(updates, count):
                 rank = ranks[update]
                 block = self.slices[rank]
-                gradient = gradients[update - batch.start, block]
                 move = self.momentum[update] * velocity[block] - self.step[update] * gradient
-                if kinks is not None:
+                if not smooth:
                     by = self.step[update] * kinks[block]
                     move = soft_threshold(w[block] + move, by) - w[block]
                 velocity[block] = move
@@ -89,17 +87,25 @@ class Replay:
                 made[rank] += 1
                 past[made[rank] % self.depth, block] = w[block]
                 self.moves[update] = move.dot(move) ** 0.5
-            done = count
             yield w.copy()
 
-    def _gradients(self, views: Floats, ranks: list[int]) -> Floats:
-        blocks = None if self.variables.mixes else [self.slices[rank] for rank in ranks]
-        return self.variables.gradient(self.reference.gradients(self.variables.x(views), blocks))
-
-
-def _independent(needs: list[int], first: int) -> range:
-    """The updates from `first` on that depend only on updates before `first`."""
-    stop = first + 1
-    while stop < min(len(needs), first + _BATCH) and needs[stop] < first:
-        stop += 1
-    return range(first, stop)
+    def _gradients(self, past: Floats, noise: float) -> Iterator[Floats]:
+        """Each update's, taken in batches whose views depend only on earlier batches."""
+        firsts, most = [0], 1 if self.margins else self.reference.batch
+        for update, needed in enumerate(self.needs.tolist()):
+            if needed >= firsts[-1] or update == firsts[-1] + most:
+                firsts.append(update)
+        random, coordinates = np.random.default_rng(0), np.arange(past.shape[1])
+        for first, stop in tracked(list(pairwise([*firsts, len(self.tick)])), "replaying", "steps"):
+            versions, ranks = self.versions[first:stop], self.rank[first:stop].tolist()
+            views = past[(versions % self.depth)[:, self.owners], coordinates]
+            if noise:
+                views += noise * np.abs(views) * random.standard_normal(views.shape)
+            if self.margins:
+                yield self.margins.gradient(views[0], ranks[0], versions[0], self.again[first])
+                continue
+            blocks, variables = [self.slices[rank] for rank in ranks], self.variables
+            whole = self.reference.gradients(
+                variables.x(views), None if variables.mixes else blocks
+            )
+            yield from (row[at] for row, at in zip(variables.gradient(whole), blocks, strict=True))

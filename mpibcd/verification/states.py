@@ -1,33 +1,31 @@
 """Recompute what a run says about its stored states."""
 
-from functools import cached_property
+from collections.abc import Iterator
 
 import numpy as np
 
 from mpibcd.runfile.run import Run
+from mpibcd.verification.claims import UNDERFLOW, stops_by_gap
 from mpibcd.verification.data_reference import DataReference
 from mpibcd.verification.findings import Finding, judged
-from mpibcd.verification.newton import Lowest, descend
-from mpibcd.verification.reference import Reference
+from mpibcd.verification.gap import search_minimum
+from mpibcd.verification.reference import Reference, Rounding, tracked
 from mpibcd.verification.variables import Variables
-
-#: At the default tolerance, f - f* is at most this share of the whole fall.
-_DEFAULT_GAP = 1e-6
-#: The solver's exponential stops falling a little below this.
-_UNDERFLOW = 1e-290
 
 
 class StoredStates:
     """f and ‖∇f‖ at the S stored states, with the rounding allowed in each. Shapes are (S,)."""
 
     def __init__(self, run: Run, reference: Reference) -> None:
-        self.run, self.reference = run, reference
+        self.run, self.reference, parts = run, reference, []
         x = run.trajectory.x
-        batches = [x[first : first + 32] for first in range(0, len(x), 32)]
-        self.values = np.concatenate([reference.values(batch) for batch in batches])
-        gradients = (reference.residuals(batch, uncentred=True) for batch in batches)
-        self.norms = np.concatenate([np.linalg.norm(batch, axis=1) for batch in gradients])
-        self.value_slack, self.norm_slack = reference.rounding(x, self.values)
+        for first in tracked(range(0, len(x), reference.batch), "recomputing states", "batches"):
+            values = reference.values(points := x[first : first + reference.batch])
+            norms = np.linalg.norm(reference.residuals(points, uncentred=True), axis=1)
+            parts.append((values, norms, *reference.rounding(points, values)))
+        self.values, self.norms, *rounding = map(np.concatenate, zip(*parts, strict=True))
+        self.rounding = Rounding(*rounding)
+        self.value_slack, self.norm_slack = self.rounding.value, self.rounding.norm
         if reference.offsets is not None:  # they multiply the error of the intercept's gradient
             self.norm_slack *= 1 + np.linalg.norm(reference.offsets)
         factored = (Variables(phase) for phase in run.phases if phase.factors is not None)
@@ -36,60 +34,21 @@ class StoredStates:
         for slack, series in ((self.value_slack, self.values), (self.norm_slack, self.norms)):
             np.minimum(slack, 1e-2 * (np.abs(series) + abs(series[0])) + slack[0], out=slack)
         self.norm_slack += 1e-10 * self.norms
-        self.value_slack += _UNDERFLOW
+        self.value_slack += UNDERFLOW
 
-    def findings(self) -> list[Finding]:
-        """The checks of the start, the stored values, the claim to have converged, and f*."""
+    def findings(self) -> Iterator[Finding]:
+        """The checks of the start, the stored values, a tolerance on the gradient, and f*."""
         run, samples = self.run, self.run.trajectory
-        findings = [
-            self._start(),
-            self._series("objective", samples.objective, self.values, self.value_slack),
-            self._series("gradient norm", samples.gradient_norm, self.norms, self.norm_slack),
-        ]
-        on_data = isinstance(self.reference, DataReference)
-        if run.stop_reason == "converged":
-            by_gap = on_data and run.attributes["format_version"] > 1
-            by_gap = by_gap and run.settings.get("tol") is None
-            findings.append(self._at_minimum() if by_gap else self._convergence())
+        yield self._start()
+        yield self._series("objective", samples.objective, self.values, self.value_slack)
+        yield self._series("gradient norm", samples.gradient_norm, self.norms, self.norm_slack)
+        by_gap = isinstance(self.reference, DataReference) and stops_by_gap(run)
+        if run.stop_reason == "converged" and not by_gap:
+            yield self._convergence()
         if "newton_from" in run.attributes:
-            findings.append(self._newton_steps(run.attributes["newton_from"]))
-        if on_data and run.gap_bound is not None:
-            findings.append(self._gap_bound(run.gap_bound))
-        return [*findings, self._minimum()] if "minimum" in run.attributes else findings
-
-    @cached_property
-    def _lowest(self) -> Lowest:
-        assert isinstance(self.reference, DataReference)
-        return descend(self.reference, self.run.x)
-
-    @cached_property
-    def _gap(self) -> tuple[float, float]:
-        """By how much Newton's method lowers the last f, and the rounding error of that."""
-        return self.values[-1] - self._lowest.value, 1e-12 * abs(self.values[-1]) + _UNDERFLOW
-
-    def _at_minimum(self) -> Finding:
-        """At the default tolerance, to converge is to reach the minimum, whatever the gradient."""
-        gap, rounding = self._gap
-        first = float(self.reference.values(self.reference.start[None])[0])
-        fall = first - self._lowest.value
-        evidence = f"f is {max(gap, 0):.3g} above Newton's least, after a fall of {fall:.3g}"
-        reached = gap <= _DEFAULT_GAP * fall + rounding + self.reference.epsilon**2 * abs(first)
-        fault = None if reached else f"the run says that it converged, but {evidence}"
-        return judged("convergence", fault, evidence)
-
-    def _gap_bound(self, claimed: float) -> Finding:
-        """The penalty's strong convexity bounds f* from below, once the intercept is the best."""
-        assert isinstance(self.reference, DataReference)
-        (gap, rounding), penalty = self._gap, self.reference.penalty
-        if not gap <= claimed + rounding:
-            fault = f"the run says f − f* ≤ {claimed:.3g}, but a point lies {gap:.3g} lower"
-            return Finding("gap bound", "failed", fault)
-        evidence = f"the run says f − f* ≤ {claimed:.3g}, and no point found lies lower than that"
-        if penalty.any():
-            gradient = self.reference.residuals(self._lowest.x[None])[0, penalty > 0]
-            bound = max(gap, 0) + gradient @ gradient / (2 * penalty.max())
-            evidence += f"; recomputed, f − f* ≤ {bound + rounding:.3g}"
-        return Finding("gap bound", "passed", evidence)
+            yield self._newton_steps(run.attributes["newton_from"])
+        if "minimum" in run.attributes:
+            yield self._minimum()
 
     def _newton_steps(self, first: int) -> Finding:
         ticks = self.run.trajectory.tick
@@ -100,7 +59,7 @@ class StoredStates:
 
     def _minimum(self) -> Finding:
         """Reports measure every gap from the stored f*."""
-        stored, known = self.run.attributes["minimum"], self.reference.minimum(self.run.x)
+        stored, known = self.run.attributes["minimum"], search_minimum(self.reference, self.run.x)
         if known is None:
             return Finding("minimum", "failed", "the run stores an f*, but the problem states none")
         close = abs(stored - known.value) <= self.value_slack[0] + known.error
@@ -139,7 +98,7 @@ class StoredStates:
         first = np.linalg.norm(self.reference.residuals(self.reference.start[None], uncentred=True))
         evidence = f"‖∇f‖ fell from {first:.3g} to {self.norms[-1]:.3g}, with tol = {tolerance:g}"
         wanted = tolerance * first
-        if self.reference.thresholds is not None:  # near the largest useful λ₁, `first` is nearly 0
+        if self.reference.thresholds.any():  # near the largest useful λ₁, `first` is nearly 0
             last = self.run.x[None]
             balanced = self.reference.gradients(last) - self.reference.residuals(last)
             wanted = max(wanted, 0.01 * tolerance * np.linalg.norm(balanced))

@@ -44,6 +44,13 @@ class Variables:
             return _by_class(gradient, len(matrix), lambda rows: rows @ matrix)
         return self._shrunk(gradient * self.scale, np.diag(self.shrinks))
 
+    def gradient_error(self, errors: Floats) -> Floats:
+        """The length of the error in each gradient in w, given independent `errors` in ∇f(x)."""
+        gains = self.scale * (1 - self.shrinks.min(initial=0))
+        if self.matrix is not None:
+            gains = np.linalg.norm(self.matrix, axis=1).repeat(errors.shape[1] // len(self.matrix))
+        return np.linalg.norm(errors * gains, axis=1)
+
     @property
     def least_stretch(self) -> float:
         """At most the least ‖x‖/‖w‖."""

@@ -15,6 +15,7 @@ from mpibcd.data.store.tile import Arrays
 from mpibcd.problems.sine import Sine
 from mpibcd.runfile.run import load_run
 from mpibcd.verification import data_reference
+from mpibcd.verification import matrix as products
 from mpibcd.verification.verify import verify
 
 
@@ -68,13 +69,35 @@ def test_a_gradient_that_nearly_cancels_is_no_false_alarm(tmp_path):
     assert verify(path, data=arrays)
 
 
+def test_a_phase_inherits_the_rounding_of_the_phase_before_it(tmp_path, data):
+    """Its moves are too small to excuse that, and no stored state starts it afresh."""
+    settings = {"method": "accelerated", "tol": 0, "staleness": 1, "step": 0.3, "momentum": 0}
+    path = simulate(tmp_path / "run.h5", data, problem="least-squares", **settings)
+    with h5py.File(path, "r+") as file:
+        tick = np.setdiff1d(np.arange(60), file["trajectory/tick"])[-1]
+        file["phases"].create_group(str(len(file["phases"]))).attrs["tick"] = tick
+        moves = file["ranks/0/step_norm"]  # this error stands for the rounding of a long phase
+        file["ranks/0/step"][tick - 1] *= 1 + 5e-11 * moves[0] / moves[tick - 1]
+    assert verify(path)["replay"].outcome == "passed"
+
+
+def test_moves_at_the_level_of_the_gradient_s_rounding_need_no_second_replay(tmp_path, monkeypatch):
+    matrix = classes()[0] + 1e3
+    arrays = matrix, matrix @ np.arange(-3, 4)
+    settings = {"problem": "least-squares", "method": "accelerated", "l2": 0, "tol": 0}
+    start = np.arange(-3.0, 4)
+    path = simulate(tmp_path / "run.h5", Arrays(*arrays), request={"warm_start": start}, **settings)
+    monkeypatch.setattr("mpibcd.verification.comparison._SPREADS", 0)
+    assert verify(path, data=arrays)["replay"].outcome == "passed"
+
+
 def test_sparse_and_chunked_data_give_the_same_verdict(tmp_path, monkeypatch):
     matrix, labels = classes(rows=700, features=60)
     matrix = np.where(matrix > 1, matrix, 0).astype(np.float32)
     path = simulate(tmp_path / "run.h5", Arrays(sparse.csr_array(matrix), labels))
     assert verify(path, data=(sparse.csr_array(matrix), labels))
     monkeypatch.setattr(data_reference, "_COPY_ENTRIES", 0)
-    monkeypatch.setattr(data_reference, "_CHUNK_ENTRIES", 2**14 + 99)
+    monkeypatch.setattr(products, "_CHUNK_ENTRIES", 2**14 + 99)
     assert verify(path, data=(matrix, labels))
 
 

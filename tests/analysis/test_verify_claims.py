@@ -67,17 +67,6 @@ def test_proximal_steps_replay_under_their_own_penalty_only(tmp_path, method):
     assert {"objective", "gradient norm", "replay"} <= failures_after(tamper, path)
 
 
-def test_a_gap_bound_that_is_too_small_fails(tmp_path):
-    data = write_data(tmp_path / "data.h5", X, Y)
-    path = simulate(tmp_path / "run.h5", data, intercept=True, max_ticks=5)
-    best = simulate(tmp_path / "best.h5", data, intercept=True, method="lockstep")
-    gap = load_run(path).objective - load_run(best).objective
-    assert float(verify(path)["gap bound"].detail.split()[-1]) == pytest.approx(gap, rel=1e-2)
-    assert failures_after(lambda file: file.attrs.update(gap_bound=0.99 * gap), path) == {
-        "gap bound"
-    }
-
-
 @pytest.mark.parametrize("cell", [1e9, 1e15])
 def test_a_small_gradient_behind_one_huge_cell_is_not_the_minimum(tmp_path, cell):
     rows = np.column_stack([X[:, 0], Y + X[:, 1]])

@@ -49,7 +49,10 @@ def factored_run(folder, problem, scale=SCALE, step=0.1):
     ("problem", "scale"),
     [("least-squares", SCALE), ("multinomial", SCALE), ("multinomial", np.repeat(SCALE, 3))],
 )
-def test_factors_replay(tmp_path, problem, scale):
+@pytest.mark.parametrize("by_blocks", [False, True])
+def test_factors_replay(tmp_path, monkeypatch, problem, scale, by_blocks):
+    if by_blocks:
+        monkeypatch.setattr("mpibcd.verification.margins._FEW_ENTRIES", 0)
     result = mpibcd.verify(factored_run(tmp_path, problem, scale))
     assert result.passed and result["replay"].detail.startswith("18 updates"), result
 
