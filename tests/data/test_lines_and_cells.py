@@ -132,7 +132,7 @@ def test_levels_that_are_measurements_are_warned_of(cells, words, write, load):
     assert f"'c' holds {words}" in warning
 
 
-@pytest.mark.parametrize("top", ["kind,900,902,904", "kind,400.5,401.2,403", "0,2019,2020,2021"])
+@pytest.mark.parametrize("top", ["kind,900,902,904", "kind,650.5,401,503", "0,2019,2020,2021"])
 def test_a_header_of_numbers_is_asked_about(top, write, load, refusal):
     numbers = np.random.default_rng(0).random((12, 3)).round(3)
     labels = ["oak", "elm"] * 6 if top[0] == "k" else [0, 1] * 6

@@ -31,7 +31,7 @@ PIECES = [
 
 
 def mutated(draw):
-    text = bytearray(draw.choice(SAMPLES).encode())
+    text = bytearray(draw.choice(SAMPLES[:2] if draw.random() < 0.35 else SAMPLES).encode())
     for _ in range(draw.choice([1, 1, 2, 3, 8])):
         at, other = draw.randint(0, len(text)), draw.randint(0, len(text))
         new = draw.choice([b"", draw.choice(PIECES), draw.randbytes(1), text[other : other + 20]])

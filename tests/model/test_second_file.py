@@ -77,6 +77,14 @@ def test_a_blank_line_is_a_gap_in_a_table_of_one_column(new, predict):
     assert found == pytest.approx([9, 2, 9, 6])
 
 
+def test_delimiters_at_the_end_of_lines_without_a_header(predict):
+    training = TABLE[["y", "a", "b"]].to_csv(index=False, header=False)
+    assert predict(training.replace("\n", ",\n"), "1,1,\n")[0] == pytest.approx([12])
+    assert "two ways" in predict(training, "1,1,\n", code=2, missing="mean")[1]
+    assert predict(None, "1,1,\n", "--ignore-columns", "3")[0] == pytest.approx([12])
+    assert predict(None, "1,1,\n", "--label-column", "1")[0] == pytest.approx([42])
+
+
 def test_a_first_row_of_words_is_a_row(predict):
     training = "1,red,big\n2,blue,big\n1,red,small\n2,blue,small\n" * 2
     assert predict(training, "red,small\nblue,big\n", header=False)[0] == pytest.approx([1, 2])
@@ -105,13 +113,15 @@ def test_a_prepared_file_keeps_how_its_source_was_read(command):
     assert model.predict("new") == pytest.approx([25_010])
 
 
-def test_durations_are_converted_to_the_unit_of_training(predict):
+def test_durations_are_converted_to_the_unit_of_training(predict, command):
     def timed(unit):
         return TABLE.assign(a=A.astype("m8[s]").astype(f"m8[{unit}]"))
 
     for unit in ("s", "us", "ns"):
         assert predict(timed("ms"), timed(unit))[0] == pytest.approx(TABLE["y"])
     assert mpibcd.load_model("run.h5").predict(timed("us")) == pytest.approx(TABLE["y"])
+    command("prepare", "new", "--regression", "-o", "new.h5")
+    assert "'a' in nanoseconds" in command("predict", "run.h5", "new.h5", code=2).err
     assert "'a' holds numbers without a unit" in predict(None, TABLE, code=2)[1]
     assert "(a): '1' has no unit" in predict(None, TABLE.to_csv(), code=2)[1]
     assert "'a' holds numbers in seconds" in predict(TABLE, timed("s"), code=2)[1]

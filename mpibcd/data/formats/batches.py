@@ -74,6 +74,18 @@ def _column_order(reader: Reader, info: DataInfo) -> list[int] | None:
     return None if order == list(range(len(names))) else order
 
 
+def _refuse_other_units(reader: Reader, info: DataInfo) -> None:
+    """Refuse a prepared file whose numbers count other units than the training data's."""
+    own = reader.prepared and reader.prepared.encoding
+    here, there = (e.named_units() if e else {} for e in (own, info.encoding))
+    for name in here.keys() & there.keys():
+        if here[name] != there[name]:
+            raise InputError(
+                f"{reader.name} has {name!r} in {here[name]}, but the training data has it in "
+                f"{there[name]}; give the original file instead"
+            )
+
+
 def _refuse_other_merging(reader: Reader, mapping: Labels | None) -> None:
     """Refuse a prepared file that has merged classes which the training data tells apart."""
     stored = reader.prepared.labels if reader.prepared else None
@@ -96,6 +108,7 @@ def aligned(
     """
     normalization = _pending_normalization(reader, info)
     order = _column_order(reader, info)
+    _refuse_other_units(reader, info)
     # A file prepared from LIBSVM text remembers the index of its first column.
     origin = reader.prepared.options.index_base if reader.prepared else None
     start = 0
@@ -173,13 +186,8 @@ def read_batches(
     if split == "test" and not options:  # to be scored, it may lose rows as the training rows did
         given["missing"] = merged.missing
     expected = replace(expecting(info, info.features), asked=ReadOptions(**given), same=same)
-    expected = replace(
-        expected,
-        indexed=merged.index_base is not None,
-        labels=info.labels,
-        scored=labelled,
-        ids=ids,
-    )
+    expected = replace(expected, indexed=merged.index_base is not None, labels=info.labels)
+    expected = replace(expected, scored=labelled, ids=ids)
     with open_reader(path, merged, split=split, expected=expected) as reader:
         base = merged.index_base
         if base is None and reader.is_indexed:

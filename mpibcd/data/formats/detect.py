@@ -14,13 +14,13 @@ from mpibcd.data.formats import binary, foreign, npy
 from mpibcd.data.formats.parts import Parts, is_hidden, part_files, partition_of
 from mpibcd.data.formats.reader import Reader
 from mpibcd.data.formats.stored import Dense, damage_named
-from mpibcd.data.formats.streams import HDF5_MAGIC, STANDARD_INPUT, Stream, noting_code_page
+from mpibcd.data.formats.streams import HDF5_MAGIC, STANDARD_INPUT, Stream
 from mpibcd.data.names import listed
 from mpibcd.data.options import ReadOptions
 from mpibcd.data.tables.columns import Expected
 from mpibcd.data.tables.frames import read_in_memory
 from mpibcd.data.tables.parquet import ParquetReader
-from mpibcd.data.tables.table import NumberTable, TableReader
+from mpibcd.data.tables.table import NumberTable
 from mpibcd.data.threads import ahead
 from mpibcd.errors import InputError
 from mpibcd.parallel.launch import launched
@@ -42,7 +42,7 @@ _PAIR = re.compile(rb"(^|\s)[^\s:,;\"]+:[^\s:;,]*(,\d+)?(\s|$)")
 _SPARK_ROW = re.compile(rb"[-+.\d]+,[-+.\deE]+( +[-+.\deE]+)+")
 _CONTENT = re.compile(rb"(?m)^[ \t]*[^#\s]")
 #: A line that may be a table's row, although it starts with `#`.
-_HASHED_ROW = re.compile(rb"(?m)^#( ?[^\s,;|]+){1,3}[\t,;|]\S")
+_HASHED_ROW = re.compile(rb"(?m)^#( ?[^\s,;|]++){1,3}[\t,;|]\S")
 
 
 def _is_hdf5(head: bytes) -> bool:
@@ -192,7 +192,14 @@ class _Opener:
         name, options, expected = stream.name, self.options, self.expected
         foreign.refuse_foreign_bytes(name, stream.head)
         strict = not expected or expected.same or bool(expected.asked.encoding)
-        blocks = stream.blocks(options.encoding, strict)
+        warnings: list[str] = []
+        guess = (
+            f"{name} is not UTF-8, and was read as Windows-1252 (cp1252); if its words come out "
+            "wrong, name its own with --encoding, as in --encoding cp1251"
+        )
+        blocks = stream.blocks(
+            options.encoding, strict, lambda: warnings.extend({guess} - {*warnings})
+        )
         if stream.compression and stream.fraction is not None:
             blocks = stream.enter_context(closing(ahead(blocks)))
         head = b""
@@ -207,11 +214,9 @@ class _Opener:
         content = _CONTENT.search(head)
         if not (content or _HASHED_ROW.search(head) or (head and expected and expected.words)):
             raise InputError(f"{name} is empty: it has no data rows")
-        if not kind:
-            kind = (
-                _text_format(name, head[content.start() :], options, expected) if content else "csv"
-            )
-        blocks = noting_code_page(name, itertools.chain([head], blocks), remarks := [])
+        if content and not kind:
+            kind = _text_format(name, head[content.start() :], options, expected)
+        blocks = itertools.chain([head], blocks)
         parts = stream if isinstance(stream, Parts) else None
         reader: Reader
         if kind == "libsvm":
@@ -222,9 +227,9 @@ class _Opener:
             if kind == "spark":
                 blocks = (block.replace(b",", b" ") for block in blocks)
                 options = replace(options, header=False)
-            reader = DelimitedReader(name, options, blocks, expected, kind, parts)
-        remarks += reader.warnings  # the blocks that are still to come may add theirs
-        reader.warnings, reader.fraction = remarks, lambda: stream.fraction
+            reader = DelimitedReader(name, options, blocks, expected, kind or "csv", parts)
+        warnings += reader.warnings  # the blocks that are still to come may add theirs
+        reader.warnings, reader.fraction = warnings, lambda: stream.fraction
         return reader
 
 
@@ -234,11 +239,7 @@ def _as_table(reader: Reader, expected: Expected | None) -> Reader:
         return reader
     options, width = reader.options, reader.features
     if expected:
-        coded = (
-            options.missing
-            or options.missing_words
-            or (expected.encoding and expected.encoding.levels)
-        )
+        coded = options.needs_table or (expected.encoding and expected.encoding.levels)
         wanted = bool(coded) and width == expected.columns
     else:
         wanted = options.needs_table
@@ -248,9 +249,9 @@ def _as_table(reader: Reader, expected: Expected | None) -> Reader:
 def _refuse_idle_options(reader: Reader) -> None:
     """Refuse an option that would be ignored, unless it is inherited from the training data."""
     idle = [] if reader.format == "xlsx" else ["sheet"]
-    if not isinstance(reader, TableReader):
+    if not reader.is_table:
         idle += ["categorical", "missing_words"]
-    if isinstance(reader, NumberTable) or not isinstance(reader, TableReader):
+    if isinstance(reader, NumberTable) or not reader.is_table:
         columns = ["label_column", "weight_column", "ignore_columns"]
         idle += [name for name in columns if name not in reader.profile.column_options]
     inherited = reader.prepared.options if reader.prepared else ReadOptions()

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpibcd.data.formats.reader import Words
-from mpibcd.data.formats.streams import Stream, decode
+from mpibcd.data.formats.streams import Signal, Stream, decode
 from mpibcd.data.names import listed
 from mpibcd.errors import InputError
 
@@ -117,13 +117,13 @@ class Parts(ExitStack):
         parts, codes = np.unique(np.searchsorted(self._before[:], lines) - 1, return_inverse=True)
         return Words([self._partitions[part][key] for part in parts], codes)
 
-    def blocks(self, encoding: str | None = None, strict: bool = True) -> Iterator[bytes]:
+    def blocks(self, encoding: str | None, strict: bool, guessed: Signal) -> Iterator[bytes]:
         """As `Stream.blocks`."""
         lines = 0
         for path in self._paths:
             self._before.append(lines)
             with Stream(path) as stream:
-                for at, block in enumerate(stream.blocks(encoding, strict)):
+                for at, block in enumerate(stream.blocks(encoding, strict, guessed)):
                     if not at:
                         self.tops.append((path, decode(block[: block.index(b"\n")])))
                     lines += block.count(b"\n")

@@ -9,11 +9,13 @@ import re
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 from mpibcd.errors import InputError
+
+Signal = Callable[[], None] | None
 
 STANDARD_INPUT = "-"
 BLOCK_BYTES = 1 << 21
@@ -65,19 +67,6 @@ def _is_utf8(start: bytes) -> bool:
     except UnicodeError:
         return False
     return True
-
-
-def noting_code_page(name: str, blocks: Iterator[bytes], notes: list[str]) -> Iterator[bytes]:
-    """The `blocks`. If any is not UTF-8, `notes` get what `decode` takes it for."""
-    noted = False
-    for block in blocks:
-        if not (noted or block.isascii() or _is_utf8(block)):
-            noted = True
-            notes.append(
-                f"{name} is not UTF-8, and was read as Windows-1252 (cp1252); if its words come "
-                "out wrong, name its own with --encoding, as in --encoding cp1251"
-            )
-        yield block
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -185,10 +174,11 @@ class Stream(ExitStack):
                 f"{self.name} is not valid {encoding.upper()} text (see --encoding): {error}"
             ) from None
 
-    def blocks(self, encoding: str | None = None, strict: bool = True) -> Iterator[bytes]:
+    def blocks(self, encoding: str | None, strict: bool, guessed: Signal = None) -> Iterator[bytes]:
         """The text in blocks of whole lines, each line ending in a line feed alone.
 
         Unless `strict`, the `encoding` is another file's, and gives way to evident Unicode.
+        `guessed` is as for `plain`.
         """
         pending: list[Any] = []
         for chunk in self._utf8(encoding, strict):
@@ -196,20 +186,26 @@ class Stream(ExitStack):
             end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
             if end:
                 whole = end == len(chunk) and not any(pending)
-                yield plain(chunk if whole else b"".join([*pending, memoryview(chunk)[:end]]))
+                lines = chunk if whole else b"".join([*pending, memoryview(chunk)[:end]])
+                yield plain(lines, guessed)
                 pending = []
             pending.append(chunk[end:])
             if sum(map(len, pending)) > LONGEST_LINE:
                 raise InputError(f"{self.name} has a line of over {LONGEST_LINE >> 20} MiB")
         if last := b"".join(pending).rstrip(b"\x1a"):
-            yield plain(last + b"\n")
+            yield plain(last + b"\n", guessed)
 
 
-def plain(block: bytes) -> bytes:
-    """The text with line feeds for its line ends, and without typographic look-alikes."""
+def plain(block: bytes, guessed: Signal = None) -> bytes:
+    """The text with line feeds for its line ends, and without typographic look-alikes.
+
+    `guessed` is called if it is not UTF-8, so that `decode` will guess its code page.
+    """
     if b"\r" in block:
         block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not block.isascii():
+        if guessed and not _is_utf8(block):
+            guessed()
         for fancy, plain in _LOOKALIKES.items():
             block = block.replace(fancy.encode(), plain.encode())
     return block

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpibcd.data.formats.streams import quoted
 from mpibcd.data.names import folded, listed
-from mpibcd.data.tables.cells import DATE, is_amount, is_meant_as_number
+from mpibcd.data.tables.cells import DATE, is_amount
 from mpibcd.data.tables.census import Census
 from mpibcd.data.tables.coder import MOST_STRAYS
 from mpibcd.data.tables.columns import LABEL_NAMES
@@ -20,7 +20,7 @@ from mpibcd.errors import InputError
 _IDENTIFYING_SHARE = 0.7
 #: The columns that a note or a refusal lists, and that it lists when they are all alike.
 _MOST_LISTED, _MOST_ALIKE = 50, 10
-_NUMBER_AND_WORD = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d_]\S{0,11}")
+_NUMBER_AND_WORD = re.compile(r"[-+]?\d[\d.,]* ?[^\W\d_]\S{0,11}|[A-Z]{3} \d[\d.,]*")
 
 
 class Advice:
@@ -85,7 +85,7 @@ class Advice:
         levels, lost = [], []
         for slot in sorted(self._census.faults):
             strays = list(self._census.strays.get(slot, ()))
-            if 0 < len(strays) <= 3 and not any(is_meant_as_number(w) or "," in w for w in strays):
+            if 0 < len(strays) <= 3 and not re.search(r"[\d,]|inf", " ".join(strays).lower()):
                 words += strays
             elif 0 < len(strays) < MOST_STRAYS or any(map(is_amount, strays)):
                 levels.append(slot)

@@ -184,7 +184,8 @@ def _by_position(
     # Empty cells at the end of every line may be gaps, or delimiters that stand for nothing.
     full = [at for at in free if at < columns.count - columns.blank]
     bare = columns.blank and len(full) == expected.columns and unlabelled and not expected.same
-    if bare and (options.label_column not in (None, 1, "1", "first") or options.labels_file):
+    label_first = options.label_column in (None, 1, "1", "first") and not options.labels_file
+    if bare and (not label_first or (expected.form and expected.form.fields != columns.count)):
         return Roles(full)
     roles = _by_options(columns, options, options if expected.same else asked)
     if bare:

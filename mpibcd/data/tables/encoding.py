@@ -53,6 +53,10 @@ class Encoding:
         """Whether any column held words."""
         return bool(self.levels or self.answers)
 
+    def named_units(self) -> dict[str, str]:
+        """The `units` by the names of their columns."""
+        return {self.names[at]: unit for at, unit in (self.units or {}).items() if self.names}
+
     def starts(self) -> NDArray[np.int64]:
         """Each column's first feature, and then the number of features."""
         widths = np.ones(len(self.means), np.int64)

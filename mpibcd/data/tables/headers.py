@@ -47,6 +47,13 @@ def _steps(row: Row) -> list[float]:
     return [round(b - a, 9) for a, b in pairwise(_numbers(row[:JUDGED]))]
 
 
+def _lies_far(field: str, cells: Row) -> bool:
+    """Whether a field is a number far outside the range of the `cells`."""
+    own, rest = _numbers([field]), _numbers(cells)
+    reach = 3 * (max(rest) - min(rest)) if rest else 0
+    return bool(own and rest) and not min(rest) - reach <= own[0] <= max(rest) + reach
+
+
 @dataclass(frozen=True)
 class Top:
     """The first `rows` of the table called `table`, most of which have `count` fields."""
@@ -210,20 +217,14 @@ class Top:
         steps = _steps(row)
         if len(below) < 4 or len(row) != self.count or not steps or self.gaps & {*row[1:]}:
             return False
-        if not (min(steps) > 0 or max(steps) < 0):
-            return False
-        if len(steps) > 2 and len({*steps}) == 1 and all(len({*_steps(o)}) > 1 for o in below):
-            return True
         words = self._words(row[:JUDGED])
         columns = [[other[at] for other in below] for at in range(min(self.count, JUDGED))]
         if any(word in columns[at] for at, word in words.items()):
             return False
-        if len(steps) > 1 and any(4 * len({*columns[at]}) <= len(below) for at in words):
-            return True  # a word of its own above a few classes
-        apart = []
-        for field, cells in zip(row, columns, strict=False):
-            own, rest = _numbers([field]), _numbers(cells)
-            if own and rest:
-                reach = 3 * (max(rest) - min(rest))
-                apart.append(not min(rest) - reach <= own[0] <= max(rest) + reach)
-        return sum(apart) >= max(2, len(apart) - 1)
+        in_order = min(steps) > 0 or max(steps) < 0
+        even = len({*steps}) == 1 and all(len({*_steps(other)}) > 1 for other in below)
+        above_classes = any(4 * len({*columns[at]}) <= len(below) for at in words)
+        if in_order and len(steps) > 2 - bool(words) and (even or above_classes):
+            return True
+        far = [_lies_far(field, cells) for field, cells in zip(row, columns, strict=False)]
+        return (in_order or bool(words)) and sum(far) >= max(2, len(far) - len(words) - 1)

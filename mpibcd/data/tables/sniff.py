@@ -67,7 +67,7 @@ def _choose_delimiter(lines: list[str]) -> str:
         share = sum(sum(map(worth, row)) / len(row) for row in rows)
         return share * (0.8 if delimiter == " " else 1), alike[delimiter]
 
-    scores = {mark: score(mark) for mark in _DELIMITERS}
+    scores = {mark: score(mark) if alike[mark] else (0, 0) for mark in _DELIMITERS}
     best, steadiest = max(scores, key=scores.__getitem__), max(alike, key=alike.__getitem__)
     # Blanks that part words as well as numbers yield to any delimiter that fits as many lines.
     wordy = best == " " and scores[best][0] < 0.7 * len(lines)
