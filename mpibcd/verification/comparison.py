@@ -1,7 +1,7 @@
 """Compare a replay with the stored run, allowing for rounding and no more.
 
-The first comparison uses a fixed tolerance. An unstable or nonconvex stretch can grow rounding
-errors past any such tolerance, so after a mismatch the phase is replayed again with its views
+The first comparison allows for the rounding of each step. An unstable or nonconvex stretch can grow
+those errors past any such tolerance, so after a mismatch the phase is replayed again with its views
 shaken at the level of rounding. The spread between the two replays then widens the tolerance, and
 where it swamps the signal the stretch is reported as not checked.
 """
@@ -73,12 +73,8 @@ class Stretch:
     def __init__(
         self, stored: StoredStates, replay: Replay, x: Floats, doubt: float, watched: Integers
     ) -> None:
-        self.replay, run, reference, variables = (
-            replay,
-            stored.run,
-            replay.reference,
-            replay.variables,
-        )
+        self.replay, run = replay, stored.run
+        reference, variables = replay.reference, replay.variables
         samples, first, stop = run.trajectory, replay.first, replay.stop
         inside = (samples.tick >= first) & (samples.tick <= stop)
         self.ticks = np.union1d(samples.tick[inside], [first, stop])

@@ -29,7 +29,8 @@ class Gap:
         budget, rounding = max(_SWEEPS * newton.sweep, _WORK), self._rounding(newton.at)
         for _ in tracked(range(_STEPS), "bounding the gap", "steps"):
             met = self.most - self.least <= 3 * rounding
-            if enough() or met or idle == 2 or newton.work > budget:
+            stuck = idle == 2 or not np.isfinite(newton.at.fall)
+            if enough() or met or stuck or newton.work > budget:
                 return
             at, direction = newton.at, newton.direction()
             change = f.matrix.times(direction)

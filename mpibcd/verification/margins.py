@@ -6,21 +6,24 @@ from mpibcd.memory import memory_limit
 from mpibcd.runfile.run import Floats, Integers
 from mpibcd.verification.data_reference import DataReference
 from mpibcd.verification.matrix import Matrix
+from mpibcd.verification.reference import Reference
 from mpibcd.verification.variables import Variables
 
 #: On fewer entries, the whole gradients of a batch of updates take less time than their blocks'.
 _FEW_ENTRIES = 2**18
 
 
-def pays(f: DataReference, variables: Variables, slices: list[slice], updates: int) -> bool:
-    """Whether `BlockMargins` applies and saves time. A transform costs it about m/8 sweeps."""
+def block_margins(
+    f: Reference, variables: Variables, slices: list[slice], updates: int
+) -> "BlockMargins | None":
+    """None unless they apply and save time. A transform costs them about m/8 sweeps."""
+    if not isinstance(f, DataReference) or f.matrix.entries.size < _FEW_ENTRIES:
+        return None
     side = f.matrix.entries.shape[1]
-    return (
-        f.matrix.entries.size >= _FEW_ENTRIES
-        and not any(block.stop % f.matrix.classes for block in slices)
-        and (variables.factors is None or len(variables.factors) == side)
-        and (variables.matrix is None or updates > side / 8)
-    )
+    by_feature = not any(block.stop % f.matrix.classes for block in slices)
+    by_feature &= variables.factors is None or len(variables.factors) == side
+    pays = updates > (0 if variables.matrix is None else side / 8)
+    return BlockMargins(f, variables, slices) if by_feature and pays else None
 
 
 class BlockMargins:
@@ -31,11 +34,9 @@ class BlockMargins:
         columns, classes, matrix = f.matrix.entries, f.matrix.classes, variables.matrix
         self.scale, size = np.broadcast_to(variables.scale, f.start.shape), columns.data.nbytes
         self.features = [slice(b.start // classes, b.stop // classes) for b in slices]
-        self.blocks = []
+        self.blocks, matrix = [], None if matrix is None else matrix.astype(columns.dtype)
         for at in self.features:
-            part = (
-                columns[:, at] if matrix is None else columns @ matrix[:, at].astype(columns.dtype)
-            )
+            part = columns[:, at] if matrix is None else columns @ matrix[:, at]
             # A block is read twice as fast from a copy of its own.
             part = part.copy() if 4 * size < memory_limit() else part
             self.blocks.append(Matrix(part, classes, dtype=part.dtype))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
@@ -19,7 +19,7 @@ _FLAT = 1e-200
 #: If they outnumber the rows, it is an eighth of this.
 _MATRIX_SIDE = 4096
 #: That matrix comes from this many rows for each coordinate, or from more if that is little work.
-_ROWS_EACH, _LITTLE_WORK = 20, 2e9
+_ROWS_EACH, _LITTLE_WORK = 20, 2 * 10**9
 
 
 class Point:
@@ -48,9 +48,9 @@ class Point:
 
     def intercepts_for(self, slopes: Floats) -> Floats:
         """The change of margins, alike in all rows, that adds the mean of `slopes` to theirs."""
-        hessian = np.nan_to_num([column @ self.f.weights for column in self.curvatures()])
+        hessian = np.array([column @ self.f.weights for column in self.curvatures()])
         unit = np.fmax(hessian.diagonal(), _FLAT) ** -0.5
-        inverse = np.linalg.pinv(unit[:, None] * hessian * unit, 1e-13)
+        inverse = np.linalg.pinv(np.nan_to_num(unit[:, None] * hessian * unit), 1e-13)
         change = unit * (inverse @ (unit * (slopes @ self.f.weights)))
         return np.broadcast_to(change[:, None], slopes.shape)
 
@@ -93,10 +93,9 @@ class Newton:
             near, far = (middle, far) if slope < 0 else (near, middle)
         self.blocked = far >= reach.min() * (1 - 1e-12)
         # Steps that pass the first zero, and stop each coordinate at its own, settle many at once.
-        lengths = [reach.min(), *(t for t in 8.0 ** -np.arange(6) if t > far)]
-        ends = (
-            np.where(reach <= t, 0, x + t * direction) for t in (lengths if self.blocked else [far])
-        )
+        longer = [reach.min(), *(t for t in 8.0 ** -np.arange(6) if t > far)]
+        lengths = longer if self.blocked else [far]
+        ends = (np.where(reach <= t, 0, x + t * direction) for t in lengths)
         points = (Point(f, end, at.origin) for end in ends)
         self.at = max(points, key=lambda point: np.nan_to_num(point.fall, nan=-np.inf))
 
@@ -114,29 +113,23 @@ class Newton:
             bent = f.matrix.transposed_times(f.weights * at.hessian(f.matrix.times(whole)))
             return unit * (bent + f.ridge * whole)[free] + _DAMPING * vector
 
-        inverse = None
+        operator, inverse = partial(LinearOperator, (side, side), dtype=float), None
         if side <= min(_MATRIX_SIDE, max(at.margins.size, _MATRIX_SIDE // 8)):
             self.work += side**3
             sampled = unit[:, None] * self._sampled_hessian(free) * unit
             missed = np.where(sampled.diagonal() < 0.5, 1 - sampled.diagonal(), 0)
             missed *= diagonal[free] > _FLAT
             lu = lu_factor(sampled + np.diag(missed + _DAMPING), check_finite=False)
-            inverse = LinearOperator(
-                (side, side), lambda v: lu_solve(lu, v, 0, False, False), dtype=float
-            )
-        hessian = LinearOperator((side, side), product, dtype=float)
-        return unit * cg(hessian, unit * right, rtol=1e-5, maxiter=200, M=inverse)[0]
+            inverse = operator(partial(lu_solve, lu, check_finite=False))
+        return unit * cg(operator(product), unit * right, rtol=1e-5, maxiter=200, M=inverse)[0]
 
     def _sampled_hessian(self, free: np.ndarray) -> Floats:
         f, (features, classes) = self.f, np.divmod(free, len(self.at.margins))
-        every = (
-            int(len(f.weights) // max(_ROWS_EACH * len(free), _LITTLE_WORK / len(free) ** 2)) or 1
-        )
+        rows = max(_ROWS_EACH * len(free), _LITTLE_WORK // len(free) ** 2)
+        gram = partial(f.matrix.gram, every=max(len(f.weights) // rows, 1))
         hessian = np.diag(f.ridge[free])
         for a, column in enumerate(self.at.curvatures()):
             for b, weights in enumerate(f.weights * column):
                 left, right = classes == a, classes == b
-                hessian[np.ix_(left, right)] += f.matrix.gram(
-                    weights, features[left], features[right], every
-                )
+                hessian[np.ix_(left, right)] += gram(weights, features[left], features[right])
         return hessian

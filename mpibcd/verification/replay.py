@@ -10,8 +10,7 @@ from itertools import islice, pairwise
 import numpy as np
 
 from mpibcd.runfile.run import Floats, Integers, Run
-from mpibcd.verification.data_reference import DataReference
-from mpibcd.verification.margins import BlockMargins, pays
+from mpibcd.verification.margins import block_margins
 from mpibcd.verification.reference import Reference, soft_threshold, tracked
 from mpibcd.verification.variables import Variables
 
@@ -54,11 +53,7 @@ class Replay:
             self.depth = max(self.depth, int(lag.max(initial=0)) + 1)
         #: The length of each replayed update's move in w.
         self.moves = np.full(len(order), np.nan)
-        self.margins = None
-        if isinstance(reference, DataReference) and pays(
-            reference, variables, run.slices, len(order)
-        ):
-            self.margins = BlockMargins(reference, variables, run.slices)
+        self.margins = block_margins(reference, variables, run.slices, len(order))
 
     def states(self, start: Floats, ticks: Integers, noise: float = 0.0) -> Iterator[Floats]:
         """Yield w(t) for each of the rising `ticks`, from w = `start`, and fill `moves`.
@@ -69,17 +64,15 @@ class Replay:
         # Row v % depth holds each block as it was after its v-th update.
         past = np.tile(w, (self.depth, 1))
         made, ranks = [0] * len(self.slices), self.rank.tolist()
-        kinks, smooth = (
-            self.reference.thresholds * self.variables.scale,
-            not self.reference.thresholds.any(),
-        )
+        kinks = self.reference.thresholds * self.variables.scale
+        proximal = kinks.any()
         updates = enumerate(self._gradients(past, noise))
         for count in np.diff(np.searchsorted(self.tick, ticks), prepend=0).tolist():
             for update, gradient in islice(updates, count):
                 rank = ranks[update]
                 block = self.slices[rank]
                 move = self.momentum[update] * velocity[block] - self.step[update] * gradient
-                if not smooth:
+                if proximal:
                     by = self.step[update] * kinks[block]
                     move = soft_threshold(w[block] + move, by) - w[block]
                 velocity[block] = move
@@ -92,8 +85,8 @@ class Replay:
     def _gradients(self, past: Floats, noise: float) -> Iterator[Floats]:
         """Each update's, taken in batches whose views depend only on earlier batches."""
         firsts, most = [0], 1 if self.margins else self.reference.batch
-        for update, needed in enumerate(self.needs.tolist()):
-            if needed >= firsts[-1] or update == firsts[-1] + most:
+        for update, latest in enumerate(self.needs.tolist()):
+            if latest >= firsts[-1] or update == firsts[-1] + most:
                 firsts.append(update)
         random, coordinates = np.random.default_rng(0), np.arange(past.shape[1])
         for first, stop in tracked(list(pairwise([*firsts, len(self.tick)])), "replaying", "steps"):
@@ -105,7 +98,6 @@ class Replay:
                 yield self.margins.gradient(views[0], ranks[0], versions[0], self.again[first])
                 continue
             blocks, variables = [self.slices[rank] for rank in ranks], self.variables
-            whole = self.reference.gradients(
-                variables.x(views), None if variables.mixes else blocks
-            )
+            needed = None if variables.mixes else blocks
+            whole = self.reference.gradients(variables.x(views), needed)
             yield from (row[at] for row, at in zip(variables.gradient(whole), blocks, strict=True))

@@ -73,10 +73,9 @@ def _checks(path: Any, data: Any, objective: Any, replay_ticks: int | None) -> I
         yield from check_claims(run, reference)
     if all(finding.outcome == "passed" for finding in audited):
         end = run.attributes.get("newton_from", run.ticks)
+        last = end if replay_ticks is None else min(replay_ticks, end)
         try:
-            yield from _method_findings(
-                states, end if replay_ticks is None else min(replay_ticks, end)
-            )
+            yield from _method_findings(states, last)
         except np.linalg.LinAlgError:
             yield Finding("replay", "failed", "a phase's transform is singular")
     else:

@@ -116,8 +116,9 @@ def test_the_page_opens_with_the_result_and_names_the_models_features(tmp_path):
     assert all(f"{symbol}: the" in text for symbol in ("n", "B", "γ", "set-up", "iterating"))
     assert " – " not in text and "theorem's rate" not in text
 
+    assert "training" in repr(model_view(load_run(path)).metrics())
     data.write_text(data.read_text().replace("yes", "no", 1))
-    assert "training" not in Page(write_report([path], tmp_path / "s.html")[0]).text
+    assert "training" not in repr(model_view(load_run(path)).metrics())
 
 
 @pytest.mark.parametrize(

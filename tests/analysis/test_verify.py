@@ -27,7 +27,9 @@ def data(tmp_path_factory):
 @pytest.fixture(scope="module", params=["gradient-float64", "accelerated-float32"])
 def honest(request, data):
     method, dtype = request.param.split("-")
-    return simulate(data.with_name(f"{method}.h5"), data, method=method, dtype=dtype, tol=0)
+    path = simulate(data.with_name(f"{method}.h5"), data, method=method, dtype=dtype, tol=0)
+    assert main(["verify", str(path)]) == 0
+    return path
 
 
 def failed(result):
@@ -265,8 +267,8 @@ def test_tampering_fails(tmp_path, honest, name, capsys):
     tamper, check = TAMPERINGS[name]
     if name == "the stop reason" and "accelerated" in honest.name:
         honest = simulate(tmp_path / "short.h5", honest.with_name("data.h5"), max_ticks=5)
+        assert verify(honest)
     path = shutil.copy(honest, tmp_path / "run.h5")
-    assert main(["verify", str(path)]) == 0
     with h5py.File(path, "r+") as file:
         tamper(file)
     assert main(["verify", str(path)]) == 1
@@ -284,16 +286,17 @@ def test_a_forgery_with_consistent_values_fails_only_the_replay(tmp_path, data):
     assert "limited on request" in str(verify(path, replay_ticks=5))
 
 
-def test_moved_changed_and_ruined_data(tmp_path):
+def test_moved_changed_and_ruined_data(tmp_path, capsys):
     data = write_data(tmp_path / "data.h5", *classes())
     path = simulate(tmp_path / "run.h5", data)
     moved = data.rename(tmp_path / "moved.h5")
     missing = mpibcd("verify", path, code=2)
     assert "--data" in missing.stderr and "passed       Assumption 2.2" in missing.stdout
-    assert "verified" in mpibcd("verify", path, "--data", moved).stdout
+    words = ["verify", str(path), "--data", str(moved)]
+    assert main(words) == 0 and "verified" in capsys.readouterr().out
     with h5py.File(moved, "r+") as file:
         file["X"][5, 2] = np.nextafter(file["X"][5, 2], 9)
-    assert "fingerprint" in mpibcd("verify", path, "--data", moved, code=1).stdout
+    assert main(words) == 1 and "is not the data of this run" in capsys.readouterr().out
     moved.write_bytes(moved.read_bytes()[:3000])
     assert failed(verify(path, data=moved)) == {"source"}
 
