@@ -132,16 +132,24 @@ class Columns:
 
     def squares(self, weights: Vector) -> tuple[Vector, Vector]:
         """The rows' squared lengths, and the diagonal of Zᵀ·diag(weights)·Z."""
-        kernel = kernels.sparse_squares if self.sparse else kernels.dense_squares
-        by_row = np.zeros(self.rows)
+        return self.squares_and_product(weights, weights)[:2]
 
-        def over(part: slice) -> Vector:
-            by_column = aligned_zeros(self.width, np.float64)
-            kernel(self.layout, part.start, part.stop, weights, by_row, by_column)
-            return by_column[: self.width]
+    def squares_and_product(self, weights: Vector, slopes: Vector) -> tuple[Vector, Vector, Vector]:
+        """`squares`, and Zᵀ·slopes from the same pass, for one margin a row. All in float64."""
+        by_row, padded = np.zeros(self.rows), -(-self.width // VECTOR_BYTES) * VECTOR_BYTES
+
+        def over(part: slice) -> Array:
+            sums = aligned_zeros(2 * padded, np.float64)[: 2 * padded]
+            given = self.layout, part.start, part.stop, weights, slopes, by_row
+            if self.sparse:
+                kernels.sparse_squares(*given, sums.reshape(-1, 2))
+                return sums.reshape(-1, 2).T
+            kernels.dense_squares(*given, sums.reshape(2, -1))
+            return sums.reshape(2, -1)
 
         first, *rest = on_threads(over, self._parts(slice(None)))
-        return by_row, sum(rest, first)
+        diagonal, product = np.ascontiguousarray(sum(rest, first)[:, : self.width])
+        return by_row, diagonal, product
 
     def dense_rows(self, rows: slice | Array) -> Array:
         """The given rows as a contiguous array, which may share the matrix's memory."""

@@ -257,28 +257,33 @@ def loss_over_rows(
 
 
 @_inline
-def _add_squares(values: Any, weight: Any, length: Any, sums: Any, like: Array) -> Any:
+def _add_row(values: Any, by: Any, sums: Any, like: Array) -> Any:
+    """Add a row's `values` to the `sums` of its length, the diagonal and the gradient."""
     squares = multiply_add(values, values, spread(0.0, like))
-    return multiply_add(values, values, length), multiply_add(squares, weight, sums)
+    return (
+        multiply_add(values, values, sums[0]),
+        multiply_add(squares, by[0], sums[1]),
+        multiply_add(values, by[1], sums[2]),
+    )
 
 
 @_bare
 def dense_squares(
-    matrix: Dense, start: int, stop: int, weights: Array, by_row: Array, by_column: Array
+    matrix: Dense, start: int, stop: int, weights: Array, slopes: Array, by_row: Array, sums: Array
 ) -> None:
-    """For rows `start:stop`, each row's sum of squares, and each column's weighted by row.
-
-    `by_column` is padded to a whole vector.
-    """
+    """For rows `start:stop`, each row's sum of squares. The two rows of `sums`, padded to a whole
+    vector, get each column's squares times the `weights`, and its entries times the `slopes`."""
     base, stride, width, stored = matrix
-    lanes, zero = VECTOR_BYTES // 8, spread(0.0, by_row)
+    lanes, zero, apart = VECTOR_BYTES // 8, spread(0.0, by_row), sums.strides[0]
     ahead = stride * 2 * max(_PREFETCH_BYTES // (2 * width * item_bytes(stored)), 1)
     for k in range(start, stop, 2):
         last = min(k + 1, stop - 1)
-        by = spread(weights[k], by_row), spread(weights[last] if last > k else 0.0, by_row)
+        upper_by = spread(weights[k], by_row), spread(slopes[k], by_row)
+        lower_by = spread(weights[last], by_row), spread(slopes[last], by_row)
+        lower_by = lower_by if last > k else (zero, zero)
         one, two = zero, zero
         for column in range(0, width, lanes):
-            at, place = base + column * item_bytes(stored), _at(by_column, 0) + 8 * column
+            at, place = base + column * item_bytes(stored), _at(sums, column)
             prefetch(at + stride * k + ahead)
             prefetch(at + stride * last + ahead)
             if column + lanes <= width:
@@ -287,22 +292,26 @@ def dense_squares(
             else:
                 upper = load_widened(at + stride * k, width - column, stored, by_row)
                 lower = load_widened(at + stride * last, width - column, stored, by_row)
-            one, sums = _add_squares(upper, by[0], one, load(place, VECTOR_BYTES, by_row), by_row)
-            two, sums = _add_squares(lower, by[1], two, sums, by_row)
-            store(place, sums)
+            squares = load(place, VECTOR_BYTES, by_row)
+            products = load(place + apart, VECTOR_BYTES, by_row)
+            one, squares, products = _add_row(upper, upper_by, (one, squares, products), by_row)
+            two, squares, products = _add_row(lower, lower_by, (two, squares, products), by_row)
+            store(place, squares)
+            store(place + apart, products)
         by_row[k], by_row[last] = total(one), total(two)
 
 
 @_bare
 def sparse_squares(
-    matrix: Sparse, start: int, stop: int, weights: Array, by_row: Array, by_column: Array
+    matrix: Sparse, start: int, stop: int, weights: Array, slopes: Array, by_row: Array, sums: Array
 ) -> None:
-    """`dense_squares` for a CSR matrix."""
+    """`dense_squares` for a CSR matrix, with the two sums of a column side by side."""
     offsets, indices, values = matrix
     for k in range(start, stop):
-        weight, length = weights[k], 0.0
+        weight, slope, length = weights[k], slopes[k], 0.0
         for entry in range(np.uintp(offsets[k]), np.uintp(offsets[k + 1])):
-            square = np.float64(values[entry]) * np.float64(values[entry])
-            length += square
-            by_column[np.uintp(indices[entry])] += weight * square
+            value, column = np.float64(values[entry]), np.uintp(indices[entry])
+            length += value * value
+            sums[column, 0] += weight * value * value
+            sums[column, 1] += slope * value
         by_row[k] = length

@@ -98,6 +98,13 @@ class LinearShard(Shard):
         value, gradient = self._complete(sums, view, poll, slopes, total)
         return value + self.penalty[self.span].value(x), gradient
 
+    def gradient_at_zero(self) -> Vector | None:
+        """The block gradient at 0, if measuring has made it known."""
+        gradient = self.sizes.gradient
+        if gradient is None or self.applied is not None:
+            return None
+        return self.variables.own_gradient(gradient)[self.span]
+
     def pull_back(self, slopes: Vector, view: Vector, poll: Poll = None) -> Vector:
         """The block of Zᵀ·slopes / N, plus the penalty's gradient at `view`."""
         return self._complete(self.columns.transpose_times(slopes, poll), view, poll, slopes)[1]
@@ -159,8 +166,15 @@ class LinearShard(Shard):
         if self.sizes.diagonal.size:
             return self
         at_zero = self.shared(self.curvatures(np.zeros(self.rows), 0.0))
-        squares = *self.squares(at_zero), at_zero
-        sizes = measure(self.columns, self.loss, self.grid, self.total_rows, squares)
+        if self.classes > 1:
+            squares, gradient = self.squares(at_zero), None
+        else:
+            slopes, grid = self.loss.derivatives(np.zeros(self.rows))[0], self.grid
+            lengths, *sums = self.columns.squares_and_product(at_zero, slopes / self.total_rows)
+            diagonal, gradient = map(grid.join, grid.over_rows(np.array(sums)))
+            squares = grid.across.sum(lengths), diagonal
+        sizes = measure(self.columns, self.loss, self.grid, self.total_rows, (*squares, at_zero))
+        sizes = replace(sizes, gradient=gradient)
         # Whitening rounds the data, and the verdict needs outliers as they were.
         owned = self.owned and not (sizes.outliers or sizes.small or self.columns.sparse)
         return replace(self, sizes=sizes, owned=owned, source=None if owned else self.columns)

@@ -35,6 +35,8 @@ class Sizes:
     outliers: bool = False
     #: Whether there is so little data that a pass over it costs next to nothing.
     small: bool = False
+    #: The whole of ∇f at x = 0, where that pass gives it too.
+    gradient: Vector | None = None
 
 
 def measure(

@@ -57,6 +57,10 @@ class Variables:
             return triangular("trsv", self.transform, gradient, transposed=True)
         return gradient if self.scale is None else self._shrunk(gradient, -1) / self.scale
 
+    def own_gradient(self, gradient: Vector) -> Vector:
+        """The reverse of `user_gradient`, without a transform."""
+        return gradient if self.scale is None else self._shrunk(self.scale * gradient, 1)
+
     def solve(self, gradient: Vector) -> Vector:
         """H⁻¹·gradient, for the Hessian H that this scale and its factors make the identity."""
         assert self.scale is not None

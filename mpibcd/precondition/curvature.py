@@ -30,6 +30,13 @@ def margins_at(shard: Shard, grid: Grid, w: Vector) -> tuple[Array, Vector]:
 def evaluate(shard: Shard, grid: Grid, w: Vector) -> Point:
     """Everything about the state `w`."""
     own, margins = margins_at(shard, grid, w)
+    if (
+        isinstance(shard, LinearShard)
+        and not w.any()
+        and (known := shard.gradient_at_zero()) is not None
+    ):
+        value = grid.total(shard.loss.total(margins, shard.own_rows) / shard.total_rows)[0]
+        return Point(w, margins, value, own, known)
     with grid.team.together():
         value, gradient = shard.evaluate(w, margins)
     return Point(w, margins, grid.add(value)[0], own, gradient)

@@ -92,7 +92,8 @@ def _reads_alone(stored: Stored, seams: int, plan: LoadPlan, team: Team) -> bool
 
 def _slabs(seams: Sequence[int], plan: LoadPlan, ranks: int) -> list[slice]:
     """Ranges of rows from seam to seam: even, small, and if possible as many for each rank."""
-    turns = plan.entries // (ranks * matrix.PIECE_ENTRIES) + 1
+    pieces = min(len(plan.blocks) // 5 + 1, 4)  # many blocks would make the messages tiny
+    turns = plan.entries // (ranks * pieces * matrix.PIECE_ENTRIES) + 1
     count = min(turns * ranks, len(seams))
     cuts = [seams[slab * len(seams) // count] for slab in range(count)]
     return [slice(*pair) for pair in pairwise([*cuts, plan.info.rows])]

@@ -27,6 +27,7 @@ __all__ = ["Arrays", "Description", "Tile", "describe", "load_tile", "split_bloc
 
 #: The labels by which ranks tell that one path names the same file on all their hosts.
 _LABELS_COMPARED = 1024
+_REUSED_BYTES = 12 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,9 @@ def load_tile(
     Large text is parsed once by rank 0 and waits in a nameless file in the folder `scratch`
     (default: the system's).
     """
+    # Once glibc has freed a block this large, it reuses smaller ones instead of mapping each anew,
+    # which would cost a page fault for every 4 kB that is read.
+    np.empty(_REUSED_BYTES, np.uint8)
     options = options or ReadOptions()
     folder = None if scratch is None else os.fspath(scratch) or "."
     with ExitStack() as files:

@@ -24,6 +24,8 @@ _RIPE_SHARE = 0.75
 #: The updates that shrink the gradient by a factor of e, at best, after whitening by all rows and
 #: by a sample of them.
 _FULLY_WHITENED_UPDATES, _WHITENED_UPDATES = 1.1, 2.0
+#: The spread of the Hessian's eigenvalues that sampling causes, in units of √(m/N).
+_NOISE = 2.3
 #: The updates that a new scale and its factors cost, with the momentum that they clear.
 _RESCALING_UPDATES = 30
 #: A run that still rises at this reach has diverged.
@@ -84,11 +86,9 @@ class Steering:
         self._examined = reading
         if pace is not None:
             self._anchor = reading
-        left, rule, shape = math.inf, self.recorder.rule, self.task.shape
+        left, rule = math.inf, self.recorder.rule
         if self.safeguard and self.task.precondition in ("whiten", "factors") and rule.tol:
-            fully = shape.sample_rows(WHITENING_ROWS) == shape.rows
-            updates = _FULLY_WHITENED_UPDATES if fully else _WHITENED_UPDATES
-            left = rule.distance(reading) * updates * self._ticks_an_update
+            left = rule.distance(reading) * self._fewest_updates() * self._ticks_an_update
         return self._accept(sample, reading) or self._onward(sample.tick, sample.tick, left)
 
     def review(self, sample: Sample, soonest: int) -> Instruction:
@@ -121,6 +121,16 @@ class Steering:
     def retarget(self, soonest: int) -> Instruction:
         """Some rank had passed the target before it heard of it."""
         return self._continue(soonest)
+
+    def _fewest_updates(self) -> float:
+        """Those that shrink the gradient by a factor of e, if the preconditioner is as hoped."""
+        shape = self.task.shape
+        if self.task.precondition == "whiten":
+            fully = shape.sample_rows(WHITENING_ROWS) == shape.rows
+            return _FULLY_WHITENED_UPDATES if fully else _WHITENED_UPDATES
+        # The coupling that factors leave is the noise of N rows, and it acts every other update.
+        coupling = min(_NOISE * math.sqrt(shape.size / shape.rows), 0.4)
+        return max(-2 / math.log(coupling), _FULLY_WHITENED_UPDATES)
 
     def _read(self, sample: Sample) -> Reading:
         variables = self.task.shard.variables

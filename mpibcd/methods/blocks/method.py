@@ -62,7 +62,7 @@ class BlockMethod(Method, ABC):
         if setup.settings.agents or not shape.rows:
             return None
         size = shape.rows, shape.size, shape.entries, shape.itemsize
-        return CostModel(*size, whitened=setup.precondition in ("whiten", "factors")).advice(
+        return CostModel(*size, whitened=setup.precondition == "whiten").advice(
             shape.ranks
         )
 

@@ -43,7 +43,8 @@ def soften(shard: LinearShard, grid: Grid, whitener: Array) -> float | None:
 
     That is the curvature along the Newton step, where f is least on it, over the mean there.
     """
-    whitened = _gradient_at_zero(shard).astype(whitener.dtype) @ whitener
+    assert shard.sizes.gradient is not None
+    whitened = shard.sizes.gradient.astype(whitener.dtype) @ whitener
     step = grid.team.broadcast(-(whitener @ whitened).astype(np.float64))
     softness = _searched(shard, step, margins_at(shard, grid, step)[1]).softness
     direction = whitened.astype(np.float64)
@@ -61,8 +62,9 @@ def soften_factors(shard: LinearShard, model: FactorModel) -> tuple[LinearShard,
 
     `model` is that of x = 0, and so are the units: the mean curvature is left to each update.
     """
-    grid = shard.grid
-    step = grid.team.broadcast(-model.variables(shard.ridge).solve(_gradient_at_zero(shard)))
+    grid, gradient = shard.grid, shard.sizes.gradient
+    assert gradient is not None
+    step = grid.team.broadcast(-model.variables(shard.ridge).solve(gradient))
     pilot = _searched(shard, step, margins_at(shard, grid, step)[1])
     # The ridge does not soften with the loss, so it counts for more.
     variables = model.variables(shard.ridge / pilot.mean)
@@ -82,11 +84,6 @@ class _Pilot:
     margins: Vector
     mean: float
     softness: float
-
-
-def _gradient_at_zero(shard: LinearShard) -> Vector:
-    slopes = shard.loss.derivatives(np.zeros(shard.rows))[0]
-    return shard.grid.join(shard.pull_back(slopes, np.zeros(shard.size)))
 
 
 def _searched(shard: LinearShard, step: Vector, shift: Vector) -> _Pilot:
