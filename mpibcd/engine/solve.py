@@ -190,6 +190,8 @@ def _task(request: Request, problem: Problem, checkpoint: Checkpoint | None) -> 
     blocks, last_tick = problem.blocks, settings.max_ticks
     with team.together():
         precondition, fallback = first_preconditioner(settings, shape, team)
+        if fallback and problem.carry_over is not None:  # a path shares one full Hessian
+            precondition = fallback
         if checkpoint:  # the choice depends on the ranks, which may have changed
             precondition = checkpoint.attributes["precondition"]
         if request.warm_start is not None and not checkpoint and team.rank == 0:

@@ -65,7 +65,8 @@ class Task(Setup):
 
     def data_problem(self, pacing: Pacing = nullcontext) -> DataProblem:
         """f, for the synchronous solver."""
-        return DataProblem(self.linear, self.shape, self.precondition, self.settings.seed, pacing)
+        given = self.linear, self.shape, self.precondition, self.settings.seed
+        return DataProblem(*given, pacing, self.fall_back if self.fallback else None)
 
     def terms(self) -> Terms:
         """What the method's stop depends on."""

@@ -36,6 +36,12 @@ class Setup:
     #: What a method may leave for the next solve of the same session, if there is to be one.
     carry_over: dict[str, Any] | None
 
+    def fall_back(self) -> str:
+        """Give up factors for the `fallback`, and return that."""
+        assert self.fallback
+        self.precondition = self.fallback
+        return self.fallback
+
     @property
     def agents(self) -> int:
         """n."""
@@ -76,6 +82,11 @@ class Method:
     @classmethod
     def check(cls, settings: Settings) -> None:
         """Refuse, by name, what the method does not support. No data has been read yet."""
+        if settings.l1 and settings.precondition == "factors":
+            raise InputError(
+                f"--method {cls.name} cannot use factors under --l1, whose zeros they would mix "
+                "up: leave out --precondition"
+            )
         if settings.momentum is not None and not cls.momentum:
             raise InputError(f"--momentum belongs to --method accelerated, not {cls.name}")
 

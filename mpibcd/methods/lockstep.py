@@ -68,6 +68,10 @@ class Lockstep(Method):
     def blocks(cls, settings: Settings, shape: Shape) -> int:
         return settings.agents or (1 if cls.by_rows(settings, shape) else shape.ranks)
 
+    @classmethod
+    def whitening_sweeps(cls, shape: Shape) -> float:
+        return inverse_sweeps(shape, "whiten", 1)
+
     def solver(self, problem: Problem, at: Iterate) -> Solver:
         """The direction and the search that suit the problem."""
         setup = self.setup
@@ -77,11 +81,17 @@ class Lockstep(Method):
             matrix = setup.settings.precondition != "diagonal"
             direction = ProximalNewton(cast(DataProblem, problem), matrix, known)
             return Solver(problem, direction, search_proximal, at)
-        cost = math.inf
-        if setup.precondition != "none":
-            cost = inverse_sweeps(setup.shape, setup.precondition, setup.shard.classes)
-        if isinstance(problem, DataProblem):  # a step takes two sweeps, and its search none
-            return Solver(problem, Lbfgs(problem, cost / 2, False), search_margins, at)
+
+        def cost(kind: str | None) -> float:
+            kind = kind or setup.precondition
+            if kind == "none":
+                return math.inf
+            # Where the search reads no data, a step takes two sweeps.
+            sweeps = 2 if isinstance(problem, DataProblem) else 1
+            return inverse_sweeps(setup.shape, kind, setup.shard.classes) / sweeps
+
+        if isinstance(problem, DataProblem):
+            return Solver(problem, Lbfgs(problem, cost, False), search_margins, at)
         return Solver(problem, Lbfgs(problem, cost, problem.convex), search_wolfe, at)
 
     def warning(self) -> str | None:

@@ -104,7 +104,10 @@ class Loss:
         return self._over(margins, rows, CURVATURES)[1:]
 
     def _over(self, margins: Vector, rows: slice, want: int) -> tuple[float, Vector, Vector]:
-        given = np.ascontiguousarray(margins, np.float64), self.targets[rows], self.weights[rows]
+        given = [
+            np.ascontiguousarray(each, np.float64)
+            for each in (margins, self.targets[rows], self.weights[rows])
+        ]
         assert len(margins) == len(given[1])
         out = np.empty(len(margins)), np.empty(len(margins))
         return loss_over_rows(self.for_kernel[0], *given, *out, want), *out

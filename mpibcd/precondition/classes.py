@@ -81,7 +81,11 @@ def factor_classes(
             gain * shard.squares(curvatures.ravel())[1],
         )
         factors = [factor(knowing(own, diagonal[::classes]), own, count)] * classes
+    return ClassFactors(factors, inverse_of_mean(single))
+
+
+def inverse_of_mean(single: LinearShard) -> Vector:
+    """For each feature, the inverse curvature of a move that all classes share."""
     # Whitened columns come only from a method that keeps the mean at 0.
-    penalty = single.ridge * (shard.applied is None)
-    curvature = np.where(penalty > 0, penalty + _LEAST_CURVATURE * single.sizes.diagonal, np.inf)
-    return ClassFactors(factors, 1 / curvature)
+    penalty = single.ridge * (single.applied is None)
+    return 1 / np.where(penalty > 0, penalty + _LEAST_CURVATURE * single.sizes.diagonal, np.inf)

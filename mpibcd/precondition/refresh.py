@@ -19,7 +19,8 @@ def refresh_pays(
     In the `waited` ticks since the last one, f fell by the factor `fall`. The new one takes `cost`
     ticks, and the method then needs `settle` more.
     """
-    dated = fall > _DATED_AFTER[kind] and waited >= max(cost / 2, _LEAST_WAIT)
+    least = settle if kind == "factors" else _LEAST_WAIT  # they allow for the first steps' fall
+    dated = fall > _DATED_AFTER[kind] and waited >= max(cost / 2, least)
     return dated and ticks_left > _CAUTION * cost + settle
 
 
@@ -28,4 +29,4 @@ def full_hessian_pays(waited: int, ticks_left: float, cost: float, settle: float
 
     Their test cannot see a few nearly flat directions, and only slow progress shows them.
     """
-    return waited >= max(cost / 4, _LEAST_WAIT) and ticks_left > _CAUTION * cost + settle
+    return waited >= max(cost / 4, settle) and ticks_left > _CAUTION * cost + settle

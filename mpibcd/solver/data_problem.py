@@ -1,5 +1,6 @@
 """f, its gradient and its curvature on data, by rows or by columns, for one class or many."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.shard import Operator
 from mpibcd.objectives.variables import triangular
-from mpibcd.precondition.inverse import inverse_hessian
+from mpibcd.precondition.inverse import inverse_by_factors, inverse_hessian
 from mpibcd.precondition.shape import Shape
 from mpibcd.solver.problem import Iterate, Pacing, Problem
 
@@ -33,6 +34,9 @@ class _Sweep:
 class DataProblem(Problem):
     """In the user's variables, whatever an asynchronous method has made of the columns."""
 
+    #: Whether rank 0 alone chooses the steps.
+    led = False
+
     def __init__(
         self,
         shard: LinearShard,
@@ -40,7 +44,9 @@ class DataProblem(Problem):
         precondition: str,
         seed: int,
         pacing: Pacing = nullcontext,
+        fallback: Callable[[], str] | None = None,
     ) -> None:
+        """`fallback` is called if factors do not fit, and names the preconditioner to take."""
         super().__init__(shard, shard.grid)
         self.shard, self.grid, self.shape = shard.untransformed(), shard.grid, shape
         self.precondition, self.seed, self.pacing = precondition, seed, pacing
@@ -48,6 +54,7 @@ class DataProblem(Problem):
         applied = self.shard.applied
         self._applied = None if applied is None else np.asfortranarray(applied, np.float64)
         self._last: _Sweep | None = None
+        self._fallback = fallback
 
     @property
     def rewritten(self) -> bool:
@@ -89,6 +96,16 @@ class DataProblem(Problem):
         last.value, last.gradient = last.value + value, last.gradient + gradient
         last.rows += rows.stop - rows.start
         return value, gradient
+
+    def knows(self, x: Vector) -> bool:
+        """Whether `x` is 0, and measuring the data gave the gradient there."""
+        return self.shard.sizes.gradient is not None and not x.any()
+
+    def share_at_zero(self, rows: slice) -> tuple[float, Vector]:
+        """What stands for the `sweep` of a point that it `knows`, in a sum over all rows."""
+        assert self.shard.sizes.gradient is not None
+        value = self.loss.total(np.zeros(self.shard.rows), rows)
+        return value, self.shard.sizes.gradient * (rows.stop - rows.start)
 
     def swept(self, x: Vector) -> _Sweep | None:
         """Not collective: the last sweep, if it was of all the rank's rows at `x`."""
@@ -171,7 +188,16 @@ class DataProblem(Problem):
         if len(margins) < self.shard.rows:
             margins = last.margins.astype(np.float64) if last else self.margins(at.x)
         curvatures = self.shard.curvatures(margins, at.objective)
+        if self.precondition == "factors":
+            given = self.shard, self.shape, curvatures, self.seed + seed
+            if inverse := inverse_by_factors(*given, not self._fallback, self.led):
+                return inverse
+            self.fall_back()
         return self.inverse_at(curvatures, self.precondition, seed)
+
+    def fall_back(self) -> None:
+        assert self._fallback
+        self.precondition = self._fallback()
 
     def inverse_at(self, curvatures: Vector, kind: str, seed: int) -> Operator:
         """A preconditioner of this `kind` for the margins' `curvatures`."""

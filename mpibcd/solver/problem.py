@@ -69,6 +69,10 @@ class Problem(ABC):
         """A preconditioner for the curvature `at` a point, whose gradient is not read."""
         return lambda vector: vector
 
+    def fall_back(self) -> None:
+        """Give up factors, from the next `inverse_hessian` on."""
+        raise NotImplementedError
+
 
 class ObjectiveProblem(Problem):
     """An objective without data."""

@@ -31,8 +31,6 @@ Search = Callable[[Any, Iterate, Heading], Step]
 class Direction(ABC):
     """Only `heading` is required. The rest serve a direction with a memory."""
 
-    #: What `refresh` costs, in steps.
-    refresh_cost = math.inf
     #: f and the tick at the last `refresh`.
     anchor_objective, anchor_tick = math.inf, 0
 
@@ -43,6 +41,10 @@ class Direction(ABC):
     def decrement(self, at: Iterate) -> float:
         """About 2·(f - f*), if that comes at no cost, or else 0."""
         return 0.0
+
+    def refresh_cost(self, kind: str | None = None) -> float:
+        """What `refresh` costs in steps, with the present preconditioner or another `kind`."""
+        return math.inf
 
     def learn(self, before: Iterate, step: Step) -> None:
         """Take note of what the search made of the last heading."""

@@ -51,6 +51,23 @@ def test_accelerated_is_soon_at_the_optimum_of_real_rows(real, tmp_path):
     assert mpibcd.simulate(real[0], l2=0.01, precondition="factors", **late).ticks <= 35
 
 
+@pytest.mark.parametrize("flags", ["--method lockstep --agents 3", "--method quorum"])
+def test_synchronous_methods_resume_and_reach_the_optimum_of_real_rows(real, tmp_path, flags):
+    solve = ("solve", real[0], *FACTORS, *flags.split(), "--resume")
+    command(*solve, "--max-ticks", 2, ranks=3, cwd=tmp_path)
+    command(*solve, ranks=3, cwd=tmp_path)
+    run = oracle.Run(tmp_path / "run.h5")
+    assert (run.attrs["stop_reason"], run.attrs["precondition"]) == ("converged", "factors")
+    assert oracle.objective(*real[1:], 0.01, run.x) == pytest.approx(LEAST, abs=1e-9)
+
+
+def test_lockstep_follows_the_curvature_and_needs_few_sweeps():
+    X, y = synthetic_arrays(10_000, 200, seed=7, like="epsilon", dtype="float64")
+    run = mpibcd.solve(X, y, l2=0.01, method="lockstep", precondition="factors", max_ticks=7)
+    least = oracle.objective(X, y, 0.01, oracle.minimiser(X, y, 0.01))
+    assert oracle.objective(X, y, 0.01, run.x) - least < 1e-6 * (np.log(2) - least)
+
+
 def test_gradient_resumes_on_other_ranks_and_replays(real, tmp_path):
     solve = (
         "solve",
@@ -97,6 +114,9 @@ def test_every_loss_with_weights_and_an_intercept(problem, tmp_path):
     expected = np.append(peer.coef_.T, peer.intercept_)
     assert run.converged and run.ticks < 200
     assert not mpibcd.verify(tmp_path / "run.h5", data=(X, y, weights)).failures
+    np.testing.assert_allclose(run.x, expected, atol=2e-3)
+    run = mpibcd.simulate(X, y, sample_weight=weights, method="lockstep", **settings)
+    assert run.converged and run.ticks < 40
     np.testing.assert_allclose(run.x, expected, atol=2e-3)
 
 

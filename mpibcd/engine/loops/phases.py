@@ -52,7 +52,8 @@ def run(task: Task, recorder: RunRecorder | None) -> list[dict[str, float]]:
             order = run_phase(task, tick, at, state, order, steering)
         action, phase = order.action, phase + 1
         if action == "fall back":
-            action, task.precondition = "refresh", str(task.fallback)
+            action = "refresh"
+            task.fall_back()
         if action == "stop" and not finish(task, recorder):
             action = "go on"
         if action != "stop":

@@ -222,12 +222,13 @@ class Steering:
         left *= max(fall, 1.0) if kind == "diagonal" else 1.0
         full = task.shape.whitening_sweeps() * self._ticks_an_update
         cost = full if kind == "whiten" else _RESCALING_UPDATES * self._ticks_an_update
-        if refresh_pays(kind, fall, waited, left, cost, self._window):
-            return Instruction("refresh")
-        may_whiten = kind == "factors" and task.fallback == "whiten"
-        if may_whiten and full_hessian_pays(waited, left, full, self._window):
-            return Instruction("fall back")
-        return None
+        refresh = refresh_pays(kind, fall, waited, left, cost, self._window)
+        if (kind, task.fallback) == ("factors", "whiten"):
+            # Factors that a pilot has softened already allow for the fall, so new ones are no use.
+            foreseen = refresh and task.block_method.softness
+            if foreseen or (not refresh and full_hessian_pays(waited, left, full, self._window)):
+                return Instruction("fall back")
+        return Instruction("refresh") if refresh else None
 
     def _onward(self, tick: int, soonest: int, ticks_left: float = math.inf) -> Instruction:
         if every := self.task.settings.sample_every:

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from mpibcd.engine.stopping import Reading
 from mpibcd.engine.task import Task
 from mpibcd.engine.timesheet import Timesheet
 from mpibcd.objectives.columns import Array
-from mpibcd.precondition.refresh import refresh_pays
+from mpibcd.precondition.refresh import full_hessian_pays, refresh_pays
 from mpibcd.runfile.log import UpdateLog
 from mpibcd.solver.problem import Iterate
 from mpibcd.solver.solver import Direction, Solver
@@ -27,6 +27,14 @@ SETTLING = 8
 _RECENT = 3
 #: Sweeps become exact once their rounding error is this share of the gradient.
 _NOISY = 0.3
+
+
+class StepPlan(NamedTuple):
+    """Whether to refresh the direction, to give up factors first, and to sweep in float64."""
+
+    refresh: bool = False
+    falls_back: bool = False
+    exact: bool = False
 
 
 @dataclass(frozen=True)
@@ -159,23 +167,31 @@ class SolverLoop(Loop):
     def state(self) -> dict[str, Any]:
         return self.direction.state()
 
-    def plan(self, now: Reading) -> tuple[bool, bool]:
-        """On rank 0: whether to refresh the direction, and whether to sweep in float64."""
+    def plan(self, now: Reading) -> StepPlan:
+        """On rank 0: what to change before the next step."""
         assert self.recorder
         task, direction, distance = self.task, self.direction, self.recorder.rule.distance
         gain = sum(distance(before) - distance(after) for before, after in self.recent)
         left = distance(now) * len(self.recent) / gain if gain > 0 else math.inf
         fall, waited = task.fall(direction.anchor_objective, now), now.tick - direction.anchor_tick
-        cost = direction.refresh_cost
         noisy = now.noise > _NOISY * (now.centred_norm or now.gradient_norm)
         # The last sweep before the default stop then serves the verdict too.
         last = task.settings.tol is None and left < 1.2
-        return refresh_pays(task.precondition, fall, waited, left, cost, SETTLING), noisy or last
+        refresh = refresh_pays(
+            task.precondition, fall, waited, left, direction.refresh_cost(), SETTLING
+        )
+        falls_back = not refresh and (task.precondition, task.fallback) == ("factors", "whiten")
+        falls_back &= full_hessian_pays(waited, left, direction.refresh_cost("whiten"), SETTLING)
+        return StepPlan(refresh or falls_back, falls_back, noisy or last)
 
     def advance(self) -> float:
         solver, problem = self.solver, self.solver.problem
-        refresh, exact = self.vectors.agreed(self.plan(self._now) if self._now else (False, False))
+        refresh, falls_back, exact = self.vectors.agreed(
+            self.plan(self._now) if self._now else StepPlan()
+        )
         problem.exact |= exact
+        if falls_back:
+            problem.fall_back()
         if refresh:
             with self.task.setting_up():
                 self.direction.refresh(solver.at, self.tick)

@@ -37,11 +37,10 @@ class BlockMethod(Method, ABC):
     @classmethod
     def check(cls, settings: Settings) -> None:
         super().check(settings)
-        if settings.l1 and settings.precondition in ("whiten", "factors"):
-            change = "whiten" if settings.precondition == "whiten" else "use factors"
+        if settings.l1 and settings.precondition == "whiten":
             raise InputError(
-                f"--method {cls.name} cannot {change} under --l1, as that would mix up the zeros: "
-                "use --precondition diagonal, or --method lockstep"
+                f"--method {cls.name} cannot whiten under --l1, whose zeros whitening would mix "
+                "up: use --precondition diagonal, or --method lockstep"
             )
 
     @classmethod
@@ -62,9 +61,7 @@ class BlockMethod(Method, ABC):
         if setup.settings.agents or not shape.rows:
             return None
         size = shape.rows, shape.size, shape.entries, shape.itemsize
-        return CostModel(*size, whitened=setup.precondition == "whiten").advice(
-            shape.ranks
-        )
+        return CostModel(*size, whitened=setup.precondition == "whiten").advice(shape.ranks)
 
     @abstractmethod
     def pace(self, at: Point) -> tuple[Pace | Safeguard, dict[str, Any]]:
@@ -88,7 +85,7 @@ class BlockMethod(Method, ABC):
             rival = self.whitening_sweeps(setup.shape) if setup.fallback else None
             model, self.whitened = fit_factors(single, setup.shape, shared, seed, rival)
             if model is None:
-                setup.precondition = str(setup.fallback)
+                setup.fall_back()
             elif softens and self.whitened:
                 setup.shard, self.softness = soften_factors(shard, model)
             else:

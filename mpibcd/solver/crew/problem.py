@@ -69,6 +69,9 @@ class CrewProblem(Problem):
     def inverse_hessian(self, at: Iterate, seed: int) -> Operator:
         return self.crew.everyone("precondition", at.x, at.objective, seed)
 
+    def fall_back(self) -> None:
+        self.crew.everyone("fall_back")
+
     @contextmanager
     def sampled(self, share: float) -> Iterator["CrewProblem"]:
         """f on a `share` of the rows. That is only for a guess, so it waits for nobody late."""

@@ -1,13 +1,14 @@
 """Preconditioned L-BFGS."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.shard import Operator
+from mpibcd.precondition.following import FollowingInverse
 from mpibcd.solver.directions.history import History
 from mpibcd.solver.problem import Iterate, Problem
 from mpibcd.solver.solver import Direction, Heading, Step
@@ -26,26 +27,39 @@ class Lbfgs(Direction):
     _last: tuple[Iterate, Heading] | None
     _scale: float
 
-    def __init__(self, problem: Problem, refresh_cost: float, unit_steps: bool) -> None:
-        self.problem, self.refresh_cost, self._unit_steps = problem, refresh_cost, unit_steps
+    def __init__(
+        self, problem: Problem, cost: Callable[[str | None], float], unit_steps: bool
+    ) -> None:
+        self.problem, self._cost, self._unit_steps = problem, cost, unit_steps
         self.history = History(problem.vectors, len(problem.penalty.ridge))
         self._changed()
 
     def heading(self, at: Iterate) -> Heading:
         if not self._last or self._last[0] is not at:
             history, gradient = self.history, at.gradient
-            if history.rows and not self._scale:
+            following = (
+                self.precondition if isinstance(self.precondition, FollowingInverse) else None
+            )
+            if following:
+                following.move_to(at.x)
+                self._scale = 1.0
+            elif history.rows and not self._scale:
                 self._scale = history.scale(self.precondition) * (_BOOST if self._unit_steps else 1)
             move = history.direction(gradient, self.precondition, self._scale)
+            if following and not at.x.any():
+                move *= following.first_distance(move)
             if not (history.rows or self.problem.convex):  # nothing is known of f's scale
                 move /= max(self.problem.vectors.dot(move, move) ** 0.5, 1.0)
             self._last = at, Heading(move)
         return self._last[1]
 
     def decrement(self, at: Iterate) -> float:
-        if self.refresh_cost == math.inf:  # no preconditioner stands behind it
+        if self.refresh_cost() == math.inf:  # no preconditioner stands behind it
             return 0.0
         return -self.problem.vectors.dot(at.gradient, self.heading(at).move)
+
+    def refresh_cost(self, kind: str | None = None) -> float:
+        return self._cost(kind)
 
     def learn(self, before: Iterate, step: Step) -> None:
         if not step.distance:

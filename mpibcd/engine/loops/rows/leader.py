@@ -103,8 +103,10 @@ class Leader(SolverLoop):
             self._misled = self._carried = False
             return self._start_again(self._good[0] if self._good else task.start)
         if self._good:
-            refresh, exact = self.plan(now)
+            refresh, falls_back, exact = self.plan(now)
             problem.exact |= exact
+            if falls_back:
+                problem.fall_back()
             if refresh or self._refresh_after_leap(now):
                 # An estimate of f may lie below any that will be reached, and never look dated.
                 known = self._good[1] if problem.ledger.base.missing else now
@@ -133,7 +135,7 @@ class Leader(SolverLoop):
         return 0.0
 
     def _refresh_after_leap(self, now: Reading) -> bool:
-        task, cost = self.task, self.direction.refresh_cost
+        task, cost = self.task, self.direction.refresh_cost()
         fall, soon = task.fall(self.direction.anchor_objective, now), self._leapt and cost < _CHEAP
         return soon and refresh_pays(task.precondition, fall, SETTLING, np.inf, cost, SETTLING)
 

@@ -42,6 +42,7 @@ class Worker:
     def __init__(self, task: Task) -> None:
         self.task, self.team, self.timesheet = task, task.grid.team, Timesheet(task)
         self.problem, self.rows = task.data_problem(), len(task.linear.loss.weights)
+        self.problem.led = True
         self._delays = Delays(task.settings, self.team.rank, self.timesheet.tick)
 
     def sweep(self, order: Order, member: int, pieces: Sequence[slice]) -> Job:
@@ -50,10 +51,12 @@ class Worker:
             self.timesheet.turn_to(order.tick - 1)
         self.problem.exact = order.exact
         began, value, gradient, swept = time.perf_counter(), 0.0, np.zeros(len(order.x)), 0
+        # Only the sum of the answers matters, if nobody is carried forward.
+        pooled = order.sample == 1 == self.task.staleness and self.problem.knows(order.x)
         for piece in pieces:
             count = int(np.ceil(order.sample * (piece.stop - piece.start)))
             rows = slice(piece.start, piece.start + count)
-            part = self.problem.sweep(order.x, rows)
+            part = self.problem.share_at_zero(rows) if pooled else self.problem.sweep(order.x, rows)
             value, swept = value + part[0], swept + count
             gradient += part[1]
             yield
@@ -82,6 +85,10 @@ class Worker:
         """Collective: for the curvature at the point of `tick`."""
         with self.task.setting_up():
             return self.problem.inverse_hessian(Iterate(x, objective, x[:0]), tick)
+
+    def fall_back(self) -> None:
+        """`Problem.fall_back`."""
+        self.problem.fall_back()
 
     def report(self, ticks: range) -> list[tuple[Array, dict[str, float]]]:
         """Collective: `Timesheet.report`."""
