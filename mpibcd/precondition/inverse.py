@@ -1,5 +1,7 @@
 """The preconditioner of the synchronous solver, which leaves the data as it is. Collective."""
 
+from typing import cast
+
 from mpibcd.objectives.linear import LinearShard
 from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.shard import Operator
@@ -61,5 +63,7 @@ def inverse_hessian(
     if kind == "diagonal":
         squared = diagonal_scale(shard, grid, curvatures)[shard.span] ** 2
         return lambda block: squared * block
+    if kind == "factors":
+        return cast(Operator, inverse_by_factors(shard, shape, curvatures, seed, True, False))
     factor = factor_hessian(shard, grid, curvatures, hessian_rows(shape), seed)
     return lambda block: factor.solve(grid.join(block))[shard.span]

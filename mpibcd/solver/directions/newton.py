@@ -72,12 +72,14 @@ class Newton(Direction):
         problem, self._steps = self.problem, self._steps + 1
         weights = problem.loss.row_curvatures(curvatures) / problem.shard.total_rows
         kind = "whiten" if problem.rewritten or problem.shape.suits_factor() else "diagonal"
+        if problem.precondition == "factors" and self._steps == 1:  # one step is usually enough
+            kind = "factors"
         inverse = problem.inverse_at(weights, kind, self._steps)
 
         def solve(vector: Vector) -> Vector:
             # The factor may be in float32, whose range a gradient at rounding would leave.
             size = problem.vectors.dot(vector, vector) ** 0.5 or 1.0
             solved = size * self._tied(inverse(vector / size))
-            return problem.grid.down.broadcast(solved) if kind == "whiten" else solved
+            return problem.grid.down.broadcast(solved) if kind != "diagonal" else solved
 
         return solve
