@@ -86,9 +86,6 @@ def load_tile(
     Large text is parsed once by rank 0 and waits in a nameless file in the folder `scratch`
     (default: the system's).
     """
-    # Once glibc has freed a block this large, it reuses smaller ones instead of mapping each anew,
-    # which would cost a page fault for every 4 kB that is read.
-    np.empty(_REUSED_BYTES, np.uint8)
     options = options or ReadOptions()
     folder = None if scratch is None else os.fspath(scratch) or "."
     with ExitStack() as files:
@@ -97,6 +94,9 @@ def load_tile(
             if team.rank == 0:
                 reader = files.enter_context(open_reader(data, options, scratch=folder))
         plan, survey = make_plan(reader, team, dtype, intercept, agents, folder)
+        # Once glibc has freed a block this large, it reuses smaller ones instead of mapping each
+        # anew, which would cost a page fault for every 4 kB that is read.
+        np.empty(min(_REUSED_BYTES, plan.entries // team.size), np.uint8)
         with together(team):
             offsets: Any = _given_centre(centre, plan)
             if plan.direct:
