@@ -26,12 +26,15 @@ GAP = 1e-6
 FIGURES = Path(__file__).resolve().parent.parent / "docs" / "figures"
 
 TITLES = {
+    "like100k": "synth --like epsilon, 100,000 × 2000",
+    "like400k": "synth --like epsilon, 400,000 × 2000",
     "fashion": "Fashion-MNIST, 60,000 × 784",
-    "dense100k": "synthetic, 100,000 × 2000",
-    "dense400k": "synthetic, 400,000 × 2000",
+    "dense100k": "plain synth, 100,000 × 2000",
     "sparse": "synthetic sparse, 200,000 × 1,000,000",
 }
 _SYNTHETIC: dict[str, dict[str, Any]] = {
+    "like100k": {"rows": 100_000, "features": 2000, "like": "epsilon"},
+    "like400k": {"rows": 400_000, "features": 2000, "like": "epsilon"},
     "dense40k": {"rows": 40_000, "features": 2000},
     "dense100k": {"rows": 100_000, "features": 2000},
     "dense400k": {"rows": 400_000, "features": 2000},

@@ -1,5 +1,6 @@
 """Other solvers of the same problem, each in a process of its own that keeps the data loaded."""
 
+import math
 import multiprocessing
 import os
 import time
@@ -54,16 +55,33 @@ def _snap_ml(solver: str, X: Any, y: Any) -> Fit:
     return lambda tol: LogisticRegression(tol=tol, **options).fit(X, y).coef_
 
 
+def epochs(tol: float) -> int:
+    """Cyanure's stop: a ladder of epochs spares it the passes of its own, looser test."""
+    return max(round(-4 * math.log10(tol)), 1)
+
+
+def _cyanure(solver: str, X: Any, y: Any) -> Fit:
+    from cyanure.estimators import Classifier
+
+    options = {"loss": "logistic", "penalty": "l2", "lambda_1": L2 / len(y), "solver": solver}
+    options |= {"fit_intercept": False, "n_threads": THREADS, "verbose": False, "tol": 1e-12}
+    options |= {"duality_gap_interval": 100_000}
+    return lambda tol: Classifier(max_iter=epochs(tol), **options).fit(X, y).coef_
+
+
 _PACKAGES: dict[str, Callable[[str, Any, Any], Fit]] = {
     "scikit-learn": _scikit_learn,
     "scikit-learn-intelex": lambda solver, X, y: _scikit_learn(solver, X, y, accelerated=True),
     "liblinear-multicore": _liblinear,
     "snapml": _snap_ml,
+    "cyanure": _cyanure,
 }
 
 _BOTH = ("float32", "float64")
 #: Each peer with the precisions it can work in, the usual winners first.
 PEERS = {
+    "cyanure catalyst-miso": _BOTH,
+    "cyanure qning-miso": _BOTH,
     "scikit-learn-intelex lbfgs": _BOTH,
     "scikit-learn newton-cholesky": _BOTH,
     "scikit-learn newton-cg": _BOTH,
@@ -77,6 +95,8 @@ PEERS = {
 #: For each set, the peers that a search of all of them found within three times the fastest,
 #: in order: the solver, its precision, and the half decades of tolerance that reached the gap.
 CONTENDERS = {
+    "like100k": [("cyanure catalyst-miso", "float32", 16)],
+    "like400k": [("cyanure catalyst-miso", "float32", 15)],
     "fashion": [
         ("scikit-learn newton-cholesky", "float32", 8),
         ("scikit-learn newton-cg", "float32", 13),
@@ -84,7 +104,6 @@ CONTENDERS = {
         ("scikit-learn-intelex newton-cg", "float32", 13),
     ],
     "dense100k": [("scikit-learn-intelex lbfgs", "float32", 3)],
-    "dense400k": [("scikit-learn-intelex lbfgs", "float32", 2)],
     "sparse": [
         ("liblinear-multicore dual", "float64", 2),
         ("liblinear-multicore primal", "float64", 7),

@@ -23,20 +23,21 @@ from mpibcd.engine.solve import Request, solve
 from mpibcd.parallel.cost import Machine
 from mpibcd.parallel.launch import load_mpi
 from mpibcd.parallel.mpi import MpiTeam
-from mpibcd.precondition.inverse import hessian_rows
-from mpibcd.precondition.shape import Shape
+from mpibcd.precondition.shape import PILOT_ROWS, Shape
 from mpibcd.runfile.run import load_run
 from mpibcd.settings import Settings
 
 ROUNDS, TICKS = 3, 30
 #: The data that is modelled, with as many features as the data that is measured.
 ROWS, FEATURES, RANKS = 4_000_000, 2000, (16, 64, 256)
-TOLERANCES = {"`--tol 1e-4`": 1e-4, "default": None}
+TOLERANCES = {"`--tol 1e-3`": 1e-3, "default": None}
 #: The parts of a solve. Time belongs to the innermost, and what is left to the iterations.
 _PARTS = {
-    "mpibcd.objectives.columns:Columns._run": "sweeps",
-    "mpibcd.objectives.columns:Columns.squares": "sweeps",
-    "mpibcd.precondition.hessian:add_gram": "hessian",
+    "mpibcd.objectives.linear:LinearShard.measured": "sweeps",
+    "mpibcd.solver.data_problem:DataProblem.sweep": "sweeps",
+    "mpibcd.solver.data_problem:DataProblem.pull_back": "sweeps",
+    "mpibcd.solver.data_problem:DataProblem.margins": "sweeps",
+    "mpibcd.precondition.factors:_products": "sample",
     "mpibcd.engine.loops.rows.worker:Worker.precondition": "factors",
     "mpibcd.engine.loops.rows.worker:Worker.sweep": "iterations",
     "mpibcd.parallel.mpi:MpiTeam._count": "collectives",
@@ -55,9 +56,12 @@ def update_seconds(path: Path, method: str, team: MpiTeam, output: Path) -> list
     return np.median(np.reshape(found, (ROUNDS, 2)), axis=0).tolist()
 
 
-def profile(data: Any, tol: float | None, session: Session) -> dict[str, Any]:
+def profile(
+    data: Any, tol: float | None, session: Session, precondition: str = "auto"
+) -> dict[str, Any]:
     """This rank's seconds and calls in each part of a `lockstep` solve, without its waiting."""
-    request = Request(settings=Settings(method="lockstep", l2=L2, tol=tol), data=data)
+    settings = Settings(method="lockstep", l2=L2, tol=tol, precondition=precondition)
+    request = Request(settings=settings, data=data)
     team, stack = session.team, ["iterations"]
     solve(request, team, session)  # which loads, and compiles
     seconds: dict[str, float] = dict.fromkeys(_PARTS.values(), 0.0)
@@ -94,7 +98,7 @@ def on_ranks(folder: Path) -> None:
         for name, method in (("dense40k", "gradient"), ("narrow400k", "accelerated")):
             seconds = update_seconds(folder / f"{name}.h5", method, team, output)
             found["updates"].append([name, method, *seconds])
-        with h5py.File(path := folder / "dense400k.h5") as file:
+        with h5py.File(path := folder / "like400k.h5") as file:
             rows = slice(team.size * ROWS // RANKS[-1])
             share = Arrays(file["X"][rows], file["y"][rows])
         sessions = [(path, Session(team)), (share, Session(team))]
@@ -110,8 +114,9 @@ def modelled(whole: Any, share: Any, machine: Machine, ranks: int) -> dict[str, 
     The first gives the work and the number of steps, and the second what a step costs besides.
     """
     seconds, calls = whole["seconds"], whole["calls"]
-    sampled = [hessian_rows(Shape(n, FEATURES, n * FEATURES, 4, 1)) for n in (ROWS, whole["rows"])]
-    work = seconds["sweeps"] * ROWS / whole["rows"] + seconds["hessian"] * sampled[0] / sampled[1]
+    shapes = (Shape(n, FEATURES, n * FEATURES, 4, 1) for n in (ROWS, whole["rows"]))
+    sampled = [shape.factor_rows() + sum(PILOT_ROWS) for shape in shapes]
+    work = seconds["sweeps"] * ROWS / whole["rows"] + seconds["sample"] * sampled[0] / sampled[1]
     parts = {"shared": 2 * work / ranks}
     for part in ("factors", "iterations"):
         parts[part] = calls[part] * share["seconds"][part] / share["calls"][part]
@@ -123,7 +128,7 @@ def modelled(whole: Any, share: Any, machine: Machine, ranks: int) -> dict[str, 
 
 def main() -> None:
     folder = parser(__doc__).parse_args().folder
-    for name in ("dense40k", "narrow400k", "dense400k"):
+    for name in ("dense40k", "narrow400k", "like400k"):
         data_file(folder, name)
     words = [*launcher(2), "-m", "benchmarks.splitting_rows", "on-ranks", str(folder)]
     found = json.loads(
@@ -149,10 +154,10 @@ def main() -> None:
                 ]
             rows.append(row)
     columns = [f"{name}: {what}" for name in machines for what in ("messages, ms", "efficiency")]
-    parts_named = ["sweeps and Hessian, ms", "factoring, ms", "steps, ms"]
+    parts_named = ["sweeps and samples, ms", "factors, ms", "steps, ms"]
     print(
-        f"\n**A model, not a measurement:** a whole `lockstep` solve on {ROWS:,} × {FEATURES}, "
-        f"set-up included.\n\n{table(['tolerance', 'ranks', *parts_named, *columns], rows)}"
+        f"\n**A model, not a measurement:** a whole `lockstep` solve on {ROWS:,} × {FEATURES} "
+        f"rows like Epsilon's, set-up included.\n\n{table(['tolerance', 'ranks', *parts_named, *columns], rows)}"
     )
 
 

@@ -11,8 +11,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.common import FIGURES, GAP, TITLES, Judge, data_file, parser, solve, table
-from benchmarks.peers import CONTENDERS, PEERS, Peer
+from benchmarks.peers import CONTENDERS, PEERS, Peer, epochs
 
 #: A peer is stopped once a fit takes this many times as long as the fastest peer so far.
 CAP_FACTOR = 6
@@ -23,6 +25,7 @@ FAR_BEHIND = 1.5
 LONGEST_REPEATED = 8.0
 #: Where the search begins, as each package's tolerance means something else.
 FIRST_RUNG = {"scikit-learn": 10, "scikit-learn-intelex": 10, "liblinear-multicore": 2, "snapml": 3}
+FIRST_RUNG["cyanure"] = 15
 OUR_FIRST_RUNG = 7
 OURS = ("accelerated", "lockstep", "quorum")
 #: The methods that need more rows than features, and those that a checkout of version 1.0 has.
@@ -38,6 +41,8 @@ class Trial:
     gap: float
     rung: int
     capped: bool = False
+    #: The peak memory of all its ranks together, if it is ours.
+    megabytes: float = 0.0
 
     @property
     def reached(self) -> bool:
@@ -57,7 +62,7 @@ def climb(
     One that reaches the gap at `rung` in more than `behind` seconds is tried no further.
     """
     trials: dict[int, Trial] = {}
-    missed, enough = -3, 25  # rungs known to be too loose, and tight enough or too slow
+    missed, enough = -3, 60  # rungs known to be too loose, and tight enough or too slow
     while enough - missed > 1:
         trial = trials[rung] = attempt(rung)
         print(f"    tol {tolerance(rung):.0e}: {trial}", file=sys.stderr, flush=True)
@@ -90,7 +95,8 @@ def try_ours(judge: Judge, method: str, checkout: Path | None, rung: int | None)
     """At the default tolerance if `rung` is None."""
     flags = () if rung is None else ("--tol", tolerance(rung))
     run, whole = solve(judge.path, "--method", method, *flags, checkout=checkout)
-    return Trial(run.attributes["seconds"], whole, judge.gap(run.x), rung or 0)
+    peak = float(np.sum(run.processes.get("peak_memory", 0))) / 1e6
+    return Trial(run.attributes["seconds"], whole, judge.gap(run.x), rung or 0, megabytes=peak)
 
 
 def try_peer(judge: Judge, peer: Peer, cap: float, rung: int) -> Trial:
@@ -170,11 +176,12 @@ def describe(best: Results, defaults: dict[str, Trial]) -> str:
             cells = [f"failed: {trial}", "", "", ""]
         elif trial.reached:
             ratio = f"{fastest / trial.seconds:.2f}" if fastest else ""
+            tol = tolerance(trial.rung)
             cells = [
                 f"{trial.seconds:.2f}",
                 ratio,
                 f"{trial.whole:.1f}",
-                f"{tolerance(trial.rung):.0e}",
+                f"{epochs(tol)} epochs" if name.startswith("cyanure") else f"{tol:.0e}",
             ]
         elif trial.capped:
             gap = f"gap {trial.gap:.0e}" if trial.gap < math.inf else "no answer"
@@ -183,6 +190,7 @@ def describe(best: Results, defaults: dict[str, Trial]) -> str:
             cells = [f"gets no closer than {trial.gap:.0e}", "", "", ""]
         usual = defaults.get(name)
         cells.append(f"{usual.seconds:.2f} (gap {max(usual.gap, 0):.0e})" if usual else "")
+        cells.append(f"{usual.megabytes:,.0f}" if usual else "")
         rows.append([name, dtype, *cells])
     header = [
         "solver",
@@ -192,6 +200,7 @@ def describe(best: Results, defaults: dict[str, Trial]) -> str:
         "whole process",
         "tolerance",
         "seconds at the default tolerance",
+        "peak MB",
     ]
     return table(header, rows)
 

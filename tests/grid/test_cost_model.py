@@ -61,8 +61,8 @@ def test_the_profile_behind_the_model_of_a_solve_sees_every_part():
         "import numpy as np; from benchmarks.splitting_rows import *;"
         "data = Arrays(np.random.default_rng(0).random((400, 5)), np.arange(400) % 2);"
         "team = MpiTeam(load_mpi().COMM_WORLD);"
-        "calls = profile(data, 1e-4, Session(team))['calls'];"
+        "calls = profile(data, 1e-4, Session(team), 'factors')['calls'];"
         "team.rank or print(*sorted(calls))"
     )
     parts = python("-c", script, ranks=2, cwd=ROOT).stdout.split()
-    assert parts == ["collectives", "factors", "hessian", "iterations", "sweeps"]
+    assert parts == ["collectives", "factors", "iterations", "sample", "sweeps"]
