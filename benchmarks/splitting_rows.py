@@ -157,8 +157,9 @@ def main() -> None:
     parts_named = ["sweeps and samples, ms", "factors, ms", "steps, ms"]
     print(
         f"\n**A model, not a measurement:** a whole `lockstep` solve on {ROWS:,} × {FEATURES} "
-        f"rows like Epsilon's, set-up included.\n\n{table(['tolerance', 'ranks', *parts_named, *columns], rows)}"
+        f"rows like Epsilon's, set-up included.\n"
     )
+    print(table(["tolerance", "ranks", *parts_named, *columns], rows))
 
 
 if __name__ == "__main__":

@@ -47,6 +47,7 @@ class FactorModel:
         """1/D, V and E with this `ridge` added, the strongest factor first."""
         scale = _inverse_root(self.left + ridge)
         factors, lengths, _ = np.linalg.svd(self.loadings * scale[:, None], full_matrices=False)
+        factors *= np.copysign(1.0, factors.sum(axis=0))  # so that ranks agree without a message
         return scale, factors, lengths**2 + (ridge * scale**2) @ factors**2
 
     def variables(self, ridge: Vector) -> Variables:
@@ -73,16 +74,17 @@ def fit_factors(
     fresh, fits = sample.part(order[-FRESH_ROWS:]), False
     for rank in shape.factor_ranks(rival):
         scale = _inverse_root(sample.diagonal + shard.ridge)
-        factors = random.standard_normal((shard.size, min(rank, shard.size)))
-        factors /= np.sqrt(shard.size)
+        start = np.random.default_rng([seed, rank])  # the same in layers of any length
+        factors = start.normal(0, shard.size**-0.5, (shard.size, min(rank, shard.size)))
         for rows in PILOT_ROWS:
             pilot = sample.part(random.permutation(known)[: -(-rows // grid.depth)])
             model = _fitted(shard, grid, pilot, scale, factors)
-            # Every rank must go on with exactly the same numbers.
-            scale, factors, strengths = grid.team.broadcast(model.spectrum(shard.ridge))
-        if rank >= shard.size or strengths[-1] < _STRONG * model.noise:
-            variables = grid.team.broadcast(model.variables(shard.ridge))
-            if fits := misfit(shard, variables, fresh) < _GOOD_FIT:
+            scale, factors, strengths = model.spectrum(shard.ridge)
+        # Ranks may round differently, so each decision is a vote.
+        exhausted = rank < shard.size and not strengths[-1] < _STRONG * model.noise
+        if not grid.total(exhausted)[0]:
+            variables = model.variables(shard.ridge)
+            if fits := not grid.total(not misfit(shard, variables, fresh) < _GOOD_FIT)[0]:
                 break
     if rival is not None:
         may_whiten = shape.suits_whitening()
@@ -108,8 +110,7 @@ def _fitted(
     shard: LinearShard, grid: Grid, sample: Sample, scale: Vector, factors: Array
 ) -> FactorModel:
     """The regression of the `sample`'s columns on its scores along these `factors`."""
-    overlaps, products, seen = _products(shard, grid, sample, scale[:, None] * factors)
-    (rows,) = grid.total(len(sample.rows) * (grid.agent == 0))
+    overlaps, products, seen, rows = _products(shard, grid, sample, scale[:, None] * factors)
     # The loadings of an orthonormal basis of the scores.
     units = _inverse_root(overlaps.diagonal())
     values, turn = np.linalg.eigh(overlaps * np.outer(units, units))
@@ -126,8 +127,11 @@ def _fitted(
 
 def _products(
     shard: LinearShard, grid: Grid, sample: Sample, directions: Array
-) -> tuple[Array, Array, Vector]:
-    """SᵀS, AᵀS and the diagonal of AᵀA, for the weighted rows A and S = A·`directions`."""
+) -> tuple[Array, Array, Vector, float]:
+    """SᵀS, AᵀS, the diagonal of AᵀA and the count of A's weighted rows.
+
+    S is A·`directions`.
+    """
     columns, rank = shard.columns, directions.shape[1]
     own, widest = directions[shard.span].ravel(), max(np.diff(grid.offsets))
     batch = len(sample.rows) if columns.sparse else _BATCH_BYTES // (widest * shard.dtype.itemsize)
@@ -140,11 +144,10 @@ def _products(
         chosen = MultiColumns(matrix, rank)
         scores = grid.across.sum(chosen.times(own)).reshape(-1, rank) * weights[:, None]
         overlaps += scores.T @ scores
-        sums[:, :-1] += chosen.transpose_times((scores * weights[:, None]).ravel()).reshape(
-            -1, rank
-        )
+        scores *= weights[:, None]
+        sums[:, :-1] += chosen.transpose_times(scores.ravel()).reshape(-1, rank)
         sums[:, -1] += chosen.single.squares(weights**2)[1]
-    both = grid.over_rows(np.append(overlaps, sums))
+    both = grid.over_rows(np.concatenate([overlaps.ravel(), sums.ravel(), [len(sample.rows)]]))
     offsets = [offset * (rank + 1) for offset in grid.offsets]
-    sums = grid.across.join(both[rank**2 :], offsets).reshape(-1, rank + 1)
-    return both[: rank**2].reshape(rank, rank), sums[:, :-1], sums[:, -1]
+    sums = grid.across.join(both[rank**2 : -1], offsets).reshape(-1, rank + 1)
+    return both[: rank**2].reshape(rank, rank), sums[:, :-1], sums[:, -1], float(both[-1])

@@ -42,7 +42,7 @@ def test_an_iteration_is_one_sweep(swept):
     X, y = tall.shuffled()
     result = mpibcd.solve(X, y, method="lockstep", tol=1e-9)
     assert_allclose(result.x, tall.optimum(X, y), atol=1e-6)
-    assert sum(swept) == result.ticks + 1 < 20
+    assert sum(swept) == result.ticks < 20  # measuring gave the gradient at 0
 
 
 @pytest.mark.parametrize("make", [tall.shuffled, tall.by_label])
