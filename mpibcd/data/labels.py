@@ -67,9 +67,12 @@ def distinct(labels: NDArray[Any], where: Where) -> Iterator[tuple[int, str, int
 
     A label that is missing or infinite is refused.
     """
-    values, rows, counts = np.unique(labels, return_index=True, return_counts=True)
+    # Labels of a byte or two, as most are, sort many times faster as numbers.
+    short = labels.dtype.kind == "S" and labels.itemsize <= 2
+    keys = labels.view(f">u{labels.itemsize}").astype(np.uint16) if short else labels
+    _, rows, counts = np.unique(keys, return_index=True, return_counts=True)
     for rank in np.argsort(rows):
-        spelled, row = spelling(values[rank]), rows[rank]
+        spelled = spelling(labels[row := rows[rank]])
         value = meaning(spelled)
         if spelled in MISSING:
             raise InputError(f"{where(row)}: the label is missing ({quoted(spelled)}){_DROP}")

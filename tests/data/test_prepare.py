@@ -10,8 +10,9 @@ import pytest
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file, load_svmlight_files
 from sklearn.preprocessing import StandardScaler, normalize
-from support import finish, mpibcd, shared, start
+from support import finish, shared, start
 
+from mpibcd.cli.main import main
 from mpibcd.data import matrix, survey
 from mpibcd.data.formats import streams
 from mpibcd.data.formats.batches import read_batches
@@ -34,10 +35,10 @@ def listed(*arguments, **keywords):
     return rows.tolist(), None if targets is None else targets.tolist()
 
 
-def test_the_command_writes_plain_contiguous_hdf5(tmp_path):
+def test_the_command_writes_plain_contiguous_hdf5(tmp_path, capsys):
     train, test = shared("epsilon_100.train"), shared("epsilon_100.test")
-    done = mpibcd("prepare", train, "--test", test, "-o", tmp_path / "data.h5")
-    assert "100 rows × 2,000 features, 100 test rows" in done.stdout
+    assert main([*map(str, ["prepare", train, "--test", test, "-o", tmp_path / "data.h5"])]) == 0
+    assert "100 rows × 2,000 features, 100 test rows" in capsys.readouterr().out
     expected = load_svmlight_files([train, test])
     with h5py.File(tmp_path / "data.h5") as file:
         assert file["X"].chunks is None

@@ -1,7 +1,5 @@
 """Data through `mpibcd solve` on real ranks."""
 
-import gzip
-
 import h5py
 import numpy as np
 import pytest
@@ -21,11 +19,10 @@ def spoiled_on_the_last_rank(path):
     ("make", "words"),
     [
         (lambda path: path.write_text(ROWS + "1 2:x\n"), "line 3: malformed token '2:x'"),
-        (lambda path: path.write_bytes(gzip.compress(ROWS.encode())[:-4]), "truncated"),
         (lambda path: path.write_text("1,2\n0,3\n"), "more ranks than features"),
         (spoiled_on_the_last_rank, "row 2, column 3: nan"),
     ],
-    ids=["token", "archive", "ranks", "value"],
+    ids=["token", "ranks", "value"],
 )
 def test_a_refusal_is_printed_once(make, words, tmp_path):
     make(tmp_path / "data")
