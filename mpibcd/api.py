@@ -78,6 +78,8 @@ class Result:
     _model: Model | None = field(repr=False)
     #: A bound on f - f*, for a data problem with `l2` above 0.
     gap_bound: float | None = None
+    #: What `stop_reason` rests on, such as `proven`. The manual lists the names.
+    verdict: str = ""
 
     @property
     def converged(self) -> bool:
@@ -177,7 +179,7 @@ class Call:
     warm_start: Any = None
 
     def run(
-        self, comm: Any = None, solver: engine.Solver = engine.solve, **more: Any
+        self, comm: Any = None, solver: engine.Driver = engine.solve, **more: Any
     ) -> tuple[Result, list[Warning]]:
         """Collective: the result, and what to warn of. `more` are fields of the request."""
         failures: list[str] = []
@@ -206,6 +208,7 @@ class Call:
             test=dict(ending.test or {}),
             path=request.output,
             gap_bound=run.get("gap_bound"),
+            verdict=run.get("verdict", run["stop_reason"]),
             _model=self._model(outcome, problem),
         )
         return result, notes

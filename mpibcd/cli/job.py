@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
 def _run_job(
     args: argparse.Namespace, job: Job, trials: Sequence["Trial"], folder: Path, process: Process
 ) -> int:
-    from mpibcd.engine.solve import Request
+    from mpibcd.engine.request import Request
     from mpibcd.experiments.mpiexec import find_mpiexec, run_on_ranks
     from mpibcd.experiments.runner import run_all
     from mpibcd.parallel.mpi import MpiTeam

@@ -16,7 +16,8 @@ from mpibcd.parallel.launch import check_launch, limit_threads, load_mpi, watch_
 from mpibcd.settings import Settings, flag
 
 if TYPE_CHECKING:
-    from mpibcd.engine.solve import Request, Solver
+    from mpibcd.engine.request import Request
+    from mpibcd.engine.solve import Driver
     from mpibcd.parallel.team import Team
 
 _EXIT_CODES = {"diverged": EXIT_FAILED, "interrupted": EXIT_RESUMABLE, "time_limit": EXIT_RESUMABLE}
@@ -100,7 +101,7 @@ class Process:
 
     def request(self, args: argparse.Namespace, settings: Settings, **more: Any) -> "Request":
         """The solve that the flags of `add_run_arguments` ask for."""
-        from mpibcd.engine.solve import Request
+        from mpibcd.engine.request import Request
 
         return Request(
             settings=settings,
@@ -123,7 +124,7 @@ class Process:
         team: "Team",
         label: str = "",
         expected: tuple[str, ...] = (),
-        solver: "Solver | None" = None,
+        solver: "Driver | None" = None,
     ) -> int:
         """Collective: solve, warn of any ending that is not `expected`, and give the exit code."""
         from mpibcd.engine.solve import solve

@@ -55,7 +55,7 @@ class DenseModel:
         return self._rotate(rows)
 
 
-class FactorModel:
+class FactorRows:
     """Unit rows of one strong factor, five weak ones and independent noise, as in Epsilon.
 
     The strong factor's loadings have heavy tails, so it leaves some columns almost no noise. The
@@ -86,7 +86,7 @@ class FactorModel:
 
 
 #: What `--like` can name.
-LIKENESSES = {"epsilon": FactorModel}
+LIKENESSES = {"epsilon": FactorRows}
 
 
 class SparseModel:
@@ -128,7 +128,7 @@ class Synthetic:
         _require_count("--seed", seed, 0)
         require_memory(features * BYTES_A_FEATURE, f"{features:,} features", "ask for fewer")
         self._seed = seed
-        self._model: DenseModel | FactorModel | SparseModel
+        self._model: DenseModel | FactorRows | SparseModel
         if like is not None:
             if like not in LIKENESSES:
                 raise InputError(f"--like must be {' or '.join(LIKENESSES)}, not {like!r}")

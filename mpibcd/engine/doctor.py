@@ -33,7 +33,7 @@ _MESSAGE_BYTES = 4 << 20
 
 
 @dataclass(frozen=True)
-class Finding:
+class Diagnosis:
     """`FAIL` would stop a solve, and `warn` would slow it or needs thought."""
 
     level: Literal["ok", "warn", "FAIL"]
@@ -48,26 +48,26 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def check_mpi() -> tuple[Team, list[Finding]]:
+def check_mpi() -> tuple[Team, list[Diagnosis]]:
     """The launched ranks, or a team of one where MPI fails, and what was found on the way."""
     try:
         mpi = launch.load_mpi()
     except MpibcdError as error:
-        return Team(), [Finding("FAIL", "MPI", str(error))]
+        return Team(), [Diagnosis("FAIL", "MPI", str(error))]
     team = MpiTeam(mpi.COMM_WORLD)
     name, version = mpi.get_vendor()
     library = f"{name} {'.'.join(map(str, version))}{_library_file()}"
-    findings = [Finding("ok", "MPI", library)]
+    findings = [Diagnosis("ok", "MPI", library)]
     if len(others := set(team.allgather(library))) > 1:
-        findings = [Finding("warn", "MPI", f"ranks differ: {'; '.join(sorted(others))}")]
+        findings = [Diagnosis("warn", "MPI", f"ranks differ: {'; '.join(sorted(others))}")]
     launcher = launch.find_launcher()
     mpiexec = f"mpiexec on PATH: {shutil.which('mpiexec') or 'none'}"
     try:
         launch.check_launch(team.size)
     except MpibcdError as error:
-        return team, [*findings, Finding("FAIL", "launcher", f"{error} ({mpiexec})")]
+        return team, [*findings, Diagnosis("FAIL", "launcher", f"{error} ({mpiexec})")]
     started = f"{_count(team.size, 'rank')} from {launcher.name}" if launcher else "none, 1 rank"
-    findings.append(Finding("ok", "launcher", f"{started}; {mpiexec}"))
+    findings.append(Diagnosis("ok", "launcher", f"{started}; {mpiexec}"))
     return team, findings + (_check_ring(team) if team.size > 1 else [])
 
 
@@ -80,7 +80,7 @@ def _library_file() -> str:
     return ""
 
 
-def _check_ring(team: MpiTeam) -> list[Finding]:
+def _check_ring(team: MpiTeam) -> list[Diagnosis]:
     """Pass one large message from each rank to the next."""
     before, after = (team.rank - 1) % team.size, (team.rank + 1) % team.size
     mine = np.full(_MESSAGE_BYTES // 8, team.rank, np.int64)
@@ -89,17 +89,17 @@ def _check_ring(team: MpiTeam) -> list[Finding]:
     team.wait(lambda: team.mpi.Request.Testall(requests))
     intact = team.allgather(bool(np.all(theirs == before)))
     if not all(intact):
-        return [Finding("FAIL", "messages", f"rank {intact.index(False)} received wrong bytes")]
-    return [Finding("ok", "messages", f"each rank passed {in_units(mine.nbytes)} to the next")]
+        return [Diagnosis("FAIL", "messages", f"rank {intact.index(False)} received wrong bytes")]
+    return [Diagnosis("ok", "messages", f"each rank passed {in_units(mine.nbytes)} to the next")]
 
 
-def check_hosts(team: Team) -> list[Finding]:
+def check_hosts(team: Team) -> list[Diagnosis]:
     """Each host's ranks, threads, cores and memory."""
     cores = os.sched_getaffinity(0) if sys.platform == "linux" else range(os.cpu_count() or 1)
     threads = max((pool["num_threads"] for pool in threadpool_info()), default=1)
     everyone = team.allgather((socket.gethostname(), cores, threads, _memory_a_rank(team)))
     origin = "as set in the environment" if launch.user_set_threads() else "the default"
-    findings = [Finding("ok", "threads", f"{_count(threads, 'BLAS thread')} a rank, {origin}")]
+    findings = [Diagnosis("ok", "threads", f"{_count(threads, 'BLAS thread')} a rank, {origin}")]
     for host in dict.fromkeys(name for name, *_ in everyone):
         _, masks, counts, limits = zip(*(rank for rank in everyone if rank[0] == host), strict=True)
         available = len(set().union(*masks))
@@ -108,7 +108,7 @@ def check_hosts(team: Team) -> list[Finding]:
             f"{_count(available, 'core')}, {in_units(min(limits))} of memory a rank"
         )
         advice = "; more threads than cores is slow" * (sum(counts) > available)
-        findings.append(Finding("warn" if advice else "ok", "host", text + advice))
+        findings.append(Diagnosis("warn" if advice else "ok", "host", text + advice))
     return findings
 
 
@@ -121,7 +121,7 @@ def _memory_a_rank(team: Team) -> int:
     return min(limit, allocated or limit)
 
 
-def check_output(team: Team, output: Path) -> list[Finding]:
+def check_output(team: Team, output: Path) -> list[Diagnosis]:
     """Do on rank 0, which alone writes, what a checkpoint does, under a name of its own."""
     if team.rank:
         return []
@@ -132,12 +132,14 @@ def check_output(team: Team, output: Path) -> list[Finding]:
         with claim_output(probe if output == folder else output):
             _write_and_rename(probe)
     except MpibcdError as error:
-        return [Finding("FAIL", "output", str(error).replace(probe.name, "a run"))]
+        return [Diagnosis("FAIL", "output", str(error).replace(probe.name, "a run"))]
     except (OSError, RuntimeError) as error:
         cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
-        return [Finding("FAIL", "output", f"cannot write a run in {folder}: {cause}")]
+        return [Diagnosis("FAIL", "output", f"cannot write a run in {folder}: {cause}")]
     free = in_units(shutil.disk_usage(folder).free)
-    return [Finding("ok", "output", f"{folder}: wrote, synced, renamed and read back; {free} free")]
+    return [
+        Diagnosis("ok", "output", f"{folder}: wrote, synced, renamed and read back; {free} free")
+    ]
 
 
 def _write_and_rename(probe: Path) -> None:
@@ -159,7 +161,7 @@ def _write_and_rename(probe: Path) -> None:
 
 def check_data(
     team: Team, path: str, options: ReadOptions, settings: Settings, ranks: int | None
-) -> list[Finding]:
+) -> list[Diagnosis]:
     """The data's size, and the memory that `ranks` ranks (default: the team's) each need."""
     readable = team.allgather((socket.gethostname(), os.access(path, os.R_OK)))
     limit = min(team.allgather(_memory_a_rank(team)))
@@ -168,25 +170,25 @@ def check_data(
     try:
         data = describe(path, options)
     except (MpibcdError, OSError) as error:
-        return [Finding("FAIL", "data", str(error))]
+        return [Diagnosis("FAIL", "data", str(error))]
     dtype = np.dtype(settings.dtype or data.dtype)
     layout = f"sparse ({_count(data.nonzeros, 'nonzero')})" if data.sparse else "dense"
     shape = f"{_count(data.rows, 'row')} × {_count(data.features, 'feature')}"
-    findings = [Finding("ok", "data", f"{path}: {shape}, {layout}, {dtype}")]
+    findings = [Diagnosis("ok", "data", f"{path}: {shape}, {layout}, {dtype}")]
     if blind := sorted({host for host, can_read in readable if not can_read}):
         text = f"{', '.join(blind)} cannot read it, and every rank reads a prepared file itself"
-        findings.append(Finding("FAIL", "data", text))
+        findings.append(Diagnosis("FAIL", "data", text))
 
     return findings + _check_layout(data, settings, ranks or team.size, team.size, limit)
 
 
 def _check_layout(
     data: Description, settings: Settings, ranks: int, launched: int, limit: int
-) -> list[Finding]:
+) -> list[Diagnosis]:
     """The memory of the layout that `settings` ask for, and the `--agents` to prefer."""
     if ranks % (settings.agents or 1):
         text = f"--agents {settings.agents} does not divide the {_count(ranks, 'rank')}"
-        return [Finding("FAIL", "agents", text)]
+        return [Diagnosis("FAIL", "agents", text)]
     shape, findings = planned_shape(data, settings, ranks), []
     if not METHODS[settings.method].line_searches:
         whitened = whitens(settings, shape)
@@ -195,18 +197,18 @@ def _check_layout(
         needed = memory_per_rank(data, replace(settings, agents=agents), ranks)
         text = f"the cost model recommends --agents {agents}, at about {in_units(needed)} a rank"
         slow = not settings.agents and shape.blocks <= shape.size and model.advice(ranks)
-        findings = [Finding("warn" if slow else "ok", "agents", text)]
+        findings = [Diagnosis("warn" if slow else "ok", "agents", text)]
     for parts, count, noun in (
         (shape.blocks, shape.size, "feature"),
         (shape.depth, shape.rows, "row"),
     ):
         if parts > count:
             text = f"{_count(parts, 'rank')} cannot share {_count(count, noun)}"
-            return [Finding("FAIL", "memory", text), *findings]
+            return [Diagnosis("FAIL", "memory", text), *findings]
     needed = memory_per_rank(data, settings, ranks)
     text = f"about {in_units(needed)} a rank for {settings.method} on {_count(ranks, 'rank')}"
     if ranks != launched:
-        return [Finding("ok", "memory", f"{text}; not compared with these hosts"), *findings]
+        return [Diagnosis("ok", "memory", f"{text}; not compared with these hosts"), *findings]
     remedy = "; ask for more memory or more hosts, or use --dtype float32" * (needed > limit)
     text += f", of {in_units(limit)}{remedy}"
-    return [Finding("FAIL" if remedy else "ok", "memory", text), *findings]
+    return [Diagnosis("FAIL" if remedy else "ok", "memory", text), *findings]

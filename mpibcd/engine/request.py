@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from mpibcd.engine.session import require_source
 from mpibcd.errors import InputError
 from mpibcd.objectives.objective import Objective, Vector
 from mpibcd.registry import LOSSES, METHODS
-from mpibcd.runfile.checkpoint import Checkpoint, read_checkpoint
+from mpibcd.runfile.claim import claim_output
 from mpibcd.settings import Settings
 
 
@@ -76,13 +77,11 @@ def check_request(request: Request, agents: int, ranks: int) -> None:
         raise InputError(f"the output {output} is the data file: choose another path")
 
 
-def earlier_run(request: Request, output: Path, agents: int) -> Checkpoint | None:
-    """The run to continue, if any."""
+def claim(request: Request, output: Path, stack: ExitStack) -> bool:
+    """Hold `output` until the `stack` closes, and say whether what is there is to be continued."""
+    stack.enter_context(claim_output(output))
     if request.force or not output.exists():
-        return None
+        return False
     if not request.resume:
         raise InputError(f"{output} exists: continue it with --resume or replace it with --force")
-    checkpoint, simulation = read_checkpoint(output), request.simulation
-    schedule = simulation.schedule if simulation else None
-    checkpoint.require_same_settings(request.settings, schedule, agents)
-    return checkpoint
+    return True

@@ -32,7 +32,7 @@ _FAR = 10.0
 
 
 @dataclass(frozen=True)
-class Problem:
+class LoadedProblem:
     """`grid` holds the blocks of the team's ranks, and `blocks` are those of the run's agents."""
 
     shard: Shard
@@ -111,7 +111,7 @@ class Session:
         agents: int,
         scratch: Path | None,
         checkpoint: Checkpoint | None = None,
-    ) -> Problem:
+    ) -> LoadedProblem:
         """The settings' loss and penalties on `data`, centred as it was for any `checkpoint`."""
         centring = checkpoint.centring if checkpoint else None
         centre = centring.columns[:-1] if centring else not checkpoint
@@ -139,13 +139,13 @@ class Session:
         loss.classes = len(names) if settings.multiclass else 1
         shard = shard.with_classes(loss.classes)
         blocks = tuple(offset * shard.classes for offset in blocks)
-        return Problem(
+        return LoadedProblem(
             shard, shard.grid, blocks, np.zeros(shard.size), tile.info, centring=centring
         )
 
     def objective_problem(
         self, settings: Settings, given: Objective | None, agents: int
-    ) -> Problem:
+    ) -> LoadedProblem:
         """The objective `given`, or else the one that the settings name."""
         team = self.team
         with team.together():
@@ -157,7 +157,7 @@ class Session:
             offsets, blocks = (block_offsets(objective.size, n, None) for n in (team.size, agents))
         grid = Grid(team, offsets)
         shard = ObjectiveShard(objective, grid.span)
-        return Problem(shard, grid, blocks, team.broadcast(start), objective=objective)
+        return LoadedProblem(shard, grid, blocks, team.broadcast(start), objective=objective)
 
 
 def _centring(tile: Tile, grid: Grid, shifts: bool) -> Centring | None:

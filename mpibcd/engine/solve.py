@@ -15,8 +15,8 @@ from mpibcd.engine.display import Display
 from mpibcd.engine.loops.finish import resume_finish
 from mpibcd.engine.provenance import describe_run
 from mpibcd.engine.recorder import RunRecorder
-from mpibcd.engine.request import Request, check_request, earlier_run
-from mpibcd.engine.session import Problem, Session, first_preconditioner
+from mpibcd.engine.request import Request, check_request, claim
+from mpibcd.engine.session import LoadedProblem, Session, first_preconditioner
 from mpibcd.engine.stopping import Reading
 from mpibcd.engine.task import Task
 from mpibcd.errors import InputError
@@ -31,8 +31,7 @@ from mpibcd.precondition.gram import compile_gram
 from mpibcd.precondition.shape import shape_of
 from mpibcd.problems.gradient_check import check_gradient
 from mpibcd.registry import LOSSES
-from mpibcd.runfile.checkpoint import Checkpoint, read_schedule, read_start
-from mpibcd.runfile.claim import claim_output
+from mpibcd.runfile.checkpoint import Checkpoint, read_checkpoint, read_schedule, read_start
 from mpibcd.runfile.log import Times
 from mpibcd.runfile.progress import clear_progress
 from mpibcd.runfile.writer import Ending, FileWriter, Writer
@@ -49,7 +48,7 @@ class Outcome:
 
 
 #: `solve`, or what stands in for it, as a path does.
-Solver = Callable[[Request, Team], Outcome]
+Driver = Callable[[Request, Team], Outcome]
 
 
 def solve(request: Request, team: Team, session: Session | None = None) -> Outcome:
@@ -87,9 +86,13 @@ def _solve(request: Request, session: Session, stack: ExitStack) -> Outcome:
     with team.together():
         check_request(request, agents, team.size)
         if output and team.rank == 0:
-            stack.enter_context(claim_output(output))
+            resumes = claim(request, output, stack)
             stack.callback(clear_progress, output)
-            checkpoint = earlier_run(request, output, agents)
+            if resumes:
+                checkpoint = read_checkpoint(output)
+                checkpoint.require_same_settings(
+                    settings, simulation.schedule if simulation else None, agents
+                )
     checkpoint = team.broadcast(checkpoint)
     checkpoint = checkpoint and checkpoint.shared(team)
 
@@ -163,7 +166,9 @@ def _solve(request: Request, session: Session, stack: ExitStack) -> Outcome:
     return Outcome(result, info)
 
 
-def _load(request: Request, session: Session, agents: int, saved: Checkpoint | None) -> Problem:
+def _load(
+    request: Request, session: Session, agents: int, saved: Checkpoint | None
+) -> LoadedProblem:
     settings, team = request.settings, session.team
     if settings.problem in LOSSES:
         scratch = request.output.parent if request.output else None
@@ -176,7 +181,7 @@ def _load(request: Request, session: Session, agents: int, saved: Checkpoint | N
     return problem
 
 
-def _task(request: Request, problem: Problem, checkpoint: Checkpoint | None) -> Task:
+def _task(request: Request, problem: LoadedProblem, checkpoint: Checkpoint | None) -> Task:
     settings, shard, grid, centring = (
         request.settings,
         problem.shard,

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from mpibcd.engine.request import Request
 from mpibcd.engine.schedules import Simulation
-from mpibcd.engine.solve import Request, solve
+from mpibcd.engine.solve import solve
 from mpibcd.errors import MpibcdError
 from mpibcd.experiments.folder import FIGURE_FILES, FIGURES, REPORT, SUMMARY, make_folder
 from mpibcd.experiments.jobfile import Job

@@ -4,19 +4,23 @@ import os
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_softmax, xlogy
+from scipy.special import expit, log_expit, log_softmax, xlogy
 
 from mpibcd.data.info import DataInfo
 from mpibcd.model.fitted import Model, choices
 from mpibcd.registry import LOSSES
 from mpibcd.runfile.run import Floats
 
+#: A loss's `link`, from margins to predictions.
+Link = Callable[[Floats], Floats]
+
 
 class Classification:
     """Accuracy, AUC and, of probabilities, log-loss. The AUC needs every margin: 8 bytes a row."""
 
-    def __init__(self, probabilistic: bool = True) -> None:
-        self._probabilistic = probabilistic
+    def __init__(self, link: Link | None = expit) -> None:
+        """`link` gives the positive class's probability, if the model has one."""
+        self._link = link
         self._rows, self._right, self._loss = 0, 0, 0.0
         self._negatives: list[Floats] = []
         self._positives: list[Floats] = []
@@ -26,7 +30,11 @@ class Classification:
         positive = targets > 0
         self._rows += len(targets)
         self._right += int(np.count_nonzero((margins > 0) == positive))
-        self._loss += float(np.logaddexp(0.0, -targets * margins).sum())
+        if self._link is expit:  # its logarithm is known even where it rounds to 0 or 1
+            self._loss -= float(log_expit(targets * margins).sum())
+        elif self._link:
+            chances = self._link(margins)
+            self._loss -= float(xlogy(1, np.where(positive, chances, 1 - chances)).sum())
         self._negatives.append(margins[~positive])
         self._positives.append(margins[positive])
 
@@ -35,7 +43,7 @@ class Classification:
         if not self._rows:
             return {}
         found = {"accuracy": self._right / self._rows}
-        if self._probabilistic:
+        if self._link:
             found["log_loss"] = self._loss / self._rows
         negatives = np.concatenate(self._negatives)
         negatives.sort()
@@ -70,17 +78,17 @@ class ManyClasses:
 
 
 class Regression:
-    """Root-mean-square error, mean absolute error and R²."""
+    """Root-mean-square error, mean absolute error and R² of what the `link` predicts."""
 
-    def __init__(self) -> None:
-        self._rows, self._origin = 0, 0.0
+    def __init__(self, link: Link = np.asarray) -> None:
+        self._link, self._rows, self._origin = link, 0, 0.0
         self._sums = np.zeros(4)
 
     def add(self, margins: Floats, targets: Floats) -> None:
         """Count a batch. Both have shape (rows,)."""
         if not self._rows:  # sums about one target keep the variance when the mean is far larger
             self._origin = targets[0]
-        errors, offsets = margins - targets, targets - self._origin
+        errors, offsets = self._link(margins) - targets, targets - self._origin
         self._rows += len(targets)
         self._sums += errors @ errors, np.abs(errors).sum(), offsets.sum(), offsets @ offsets
 
@@ -99,14 +107,13 @@ class Counts(Regression):
     """Those of the expected counts, the mean Poisson deviance, and D², the share it explains."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(np.exp)
         self._deviances = np.zeros(3)
 
     def add(self, margins: Floats, targets: Floats) -> None:
-        expected = np.exp(margins)
-        super().add(expected, targets)
+        super().add(margins, targets)
         entropy = xlogy(targets, targets)  # NaN for a negative count
-        halves = entropy - targets * margins + expected - targets
+        halves = entropy - targets * margins + np.exp(margins) - targets
         self._deviances += halves.sum(), entropy.sum(), targets.sum()
 
     def metrics(self) -> dict[str, float]:
@@ -124,8 +131,10 @@ def tally_for(model: Model) -> Classification | ManyClasses | Regression:
     """An empty tally of the metrics that suit `model`."""
     loss = LOSSES[model.problem]
     if model.classes is None:
-        return Counts() if loss.counts else Regression()
-    return ManyClasses() if model.coefficients.ndim > 1 else Classification(loss.probabilistic)
+        return Counts() if loss.counts else Regression(loss.link)
+    if model.coefficients.ndim > 1:
+        return ManyClasses()
+    return Classification(loss.link if loss.probabilistic else None)
 
 
 def assess_test_split(

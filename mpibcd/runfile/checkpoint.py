@@ -1,7 +1,7 @@
 """Read back what a solve needs in order to continue a run, or to start from its solution."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -99,14 +99,8 @@ class Checkpoint:
             used = None if setting.name == "tol" else self.attributes.get(setting.name)
             if not setting.metadata.get("free") and (now is None or now != used):
                 pairs.append((flag(setting.name), given.get(setting.name, setting.default), now))
-        differences = [
-            f"{name} was {'unset' if then is None else then} "
-            f"and is now {'unset' if now is None else now}"
-            for name, then, now in pairs
-            if then != now
-        ]
-        if differences:
-            raise self._refusal("; ".join(differences))
+        if changed := differences(pairs):
+            raise self._refusal(changed)
 
     def require_same_data(self, fingerprint: str, size: int) -> None:
         """Refuse other data."""
@@ -123,6 +117,19 @@ class Checkpoint:
             f"cannot resume {self.path}: {difference}. Repeat the first command, or start a new "
             "run from this one's solution with --warm-start"
         )
+
+
+def differences(pairs: Iterable[tuple[str, Any, Any]]) -> str:
+    """In words, which of the (name, then, now) have changed."""
+
+    def shown(value: Any) -> str:
+        if isinstance(value, list):
+            return ",".join(map(str, value)) or "a label for each row"
+        return "unset" if value is None else str(value)
+
+    return "; ".join(
+        f"{name} was {shown(a)} and is now {shown(b)}" for name, a, b in pairs if a != b
+    )
 
 
 def read_checkpoint(path: Path) -> Checkpoint:

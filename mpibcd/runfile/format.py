@@ -17,7 +17,7 @@ from mpibcd.objectives.centring import Centring
 from mpibcd.settings import Settings
 
 FORMAT = "mpibcd-run"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 #: The stop reasons of a run that `--resume` continues as it is.
 RESUMABLE = ("time_limit", "interrupted")
@@ -36,7 +36,7 @@ _REQUIRED: dict[str, type] = {
 }
 _OPTIONAL: dict[str, type] = {
     **dict.fromkeys(("lipschitz", "pl_constant", "minimum", "gap_bound", "gap_estimate"), Real),
-    **dict.fromkeys(("schedule", "warm_start", "class_weight"), str),
+    **dict.fromkeys(("schedule", "warm_start", "class_weight", "verdict"), str),
     "newton_from": int,
 }
 _TOTALS = ("compute_seconds", "wait_seconds", "monitor_seconds", "io_seconds", "peak_memory")

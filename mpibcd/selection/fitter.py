@@ -1,20 +1,23 @@
 """Fit and score any penalty on any of the rows, with the data loaded once. Collective."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from mpibcd.engine.session import Loaded, Problem, Session
-from mpibcd.engine.solve import Outcome, Request, solve
+from mpibcd.engine.request import Request
+from mpibcd.engine.session import Loaded, LoadedProblem, Session
+from mpibcd.engine.solve import Outcome, solve
 from mpibcd.model.fitted import choices
 from mpibcd.objectives.columns import Array
 from mpibcd.objectives.objective import Vector
 from mpibcd.parallel.team import Team
 from mpibcd.precondition.curvature import evaluate, margins_at
 from mpibcd.runfile.format import RESUMABLE
+from mpibcd.selection.curve import Curve
 
 #: An L1 penalty under which only an intercept can move.
 _PROHIBITIVE = 1e100
@@ -33,7 +36,7 @@ class _RowSession(Session):
         #: Whether a fit is one of many, which share what they learn of the Hessian.
         self.sharing = True
         self.carry_over: dict[str, Any] = {}
-        self._known: dict[bytes, Problem] = {}
+        self._known: dict[bytes, LoadedProblem] = {}
 
     @property
     def scale(self) -> float:
@@ -49,7 +52,7 @@ class _RowSession(Session):
         weights *= 1.0 if tile.weights is None else tile.weights
         return replace(loaded, tile=replace(tile, weights=weights))
 
-    def data_problem(self, *arguments: Any, **more: Any) -> Problem:
+    def data_problem(self, *arguments: Any, **more: Any) -> LoadedProblem:
         problem = super().data_problem(*arguments, **more)
         if any(known.grid is not problem.grid for known in self._known.values()):
             self._known.clear()  # the data was loaded anew, to be split otherwise
@@ -68,7 +71,8 @@ class Fitter:
     """The problem of `request`, at other penalties and on other rows. Rows are given as masks."""
 
     def __init__(self, request: Request, team: Team) -> None:
-        self.request, self.team = request, team
+        # Every fit would warn of the same things.
+        self.request, self.team = replace(request, warn=cache(request.warn)), team
         self._session = session = _RowSession(team)
         scratch = request.output.parent if request.output else None
         loaded = session.load(request.settings, request.data, request.read_options, scratch)
@@ -103,15 +107,21 @@ class Fitter:
         return self.fit(l1, l2, x, **more)
 
     def walk(
-        self, l1: Vector, l2: Vector, x: Array, shifts: Array, training: Sequence[Array], done: int
-    ) -> Iterator[tuple[int, int | None, Outcome]]:
-        """Past `done` fits, each pair of penalties on all rows (None) and on each `training` set.
+        self,
+        curve: Curve,
+        shifts: Array,
+        training: Sequence[Array],
+        score: Callable[[Vector, int], tuple[float, float]],
+        between: Callable[[], object] = lambda: None,
+    ) -> Outcome | None:
+        """Make the `curve`'s remaining fits: each pair of penalties on all rows, and on each
+        `training` set, whose `score` it keeps. Returns the fit that was cut short, if any.
 
-        Fits to all rows go in `x`, whose rows are NaN at first. A fold starts as far from there as
-        it ended the last time, which its row of `shifts` keeps. A fit that is cut short leaves both
-        ready for its second try.
+        A fold starts as far from the fit to all rows as it ended the last time, which its row of
+        `shifts` keeps. A fit that is cut short leaves both ready for its second try.
         """
-        for number in range(done, len(l1) * (1 + len(training))):
+        l1, l2, x = curve.l1, curve.l2, curve.x
+        for number in range(curve.done, curve.ticks.size):
             index, turn = divmod(number, 1 + len(training))
             if turn:
                 start = x[index] + shifts[turn - 1]
@@ -121,7 +131,20 @@ class Fitter:
                 known = [each for each in x[max(index - 1, 0) : index + 1] if not np.isnan(each[0])]
                 outcome = self.fit(l1[index], l2[index], known[-1] if known else None)
                 x[index] = _reached(outcome, x[index])
-            yield index, turn - 1 if turn else None, outcome
+            if cut_short(outcome):
+                return outcome
+            run, solution = outcome.ending.attributes, outcome.ending.solution
+            curve.ticks[index, turn] = run["ticks"]
+            curve.converged[index, turn] = run["stop_reason"] == "converged"
+            if turn:
+                curve.loss[index, turn - 1], curve.error[index, turn - 1] = score(
+                    solution["x"], turn - 1
+                )
+            else:
+                curve.objective[index] = solution["objective"]
+            curve.done += 1
+            between()
+        return None
 
     def score(self, x: Vector, rows: Array) -> tuple[float, float]:
         """The weighted mean loss of `rows` at `x`, and their error rate: NaN for numbers."""
@@ -162,7 +185,7 @@ class Fitter:
         trace = float(shard.sizes.diagonal[: self.penalised].sum()) / shard.classes
         return self.team.broadcast(self.info.rows * trace)
 
-    def _problem(self, rows: Array | None) -> Problem:
+    def _problem(self, rows: Array | None) -> LoadedProblem:
         request, self._session.rows, self._session.fitting = self.request, rows, rows is None
         agents = request.settings.agents or self.team.size
         return self._session.data_problem(

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from mpibcd.engine.solve import Outcome, Request, check_request, collectively
+from mpibcd.engine.request import Request, check_request, claim
+from mpibcd.engine.solve import Outcome, collectively
 from mpibcd.errors import InputError
 from mpibcd.objectives.columns import Array
 from mpibcd.parallel.team import Team
 from mpibcd.progress import Progress
 from mpibcd.registry import LOSSES
-from mpibcd.runfile.checkpoint import read_checkpoint
-from mpibcd.runfile.claim import claim_output
+from mpibcd.runfile.checkpoint import differences, read_checkpoint
 from mpibcd.runfile.writer import Ending
 from mpibcd.selection.curve import Curve, Floats
 from mpibcd.selection.file import Saved, read_path, write_path
@@ -72,23 +72,13 @@ class PathRunner:
         if self.plan.score == "error" and settings.regression:
             raise InputError(f"--score error is for classes, and {settings.problem} fits numbers")
         check_request(request, settings.agents or team.size, team.size)
-        if not output or team.rank:
+        if not output or team.rank or not claim(request, output, stack):
             return None
-        stack.enter_context(claim_output(output))
-        if request.force or not output.exists():
-            return None
-        if not request.resume:
-            raise InputError(
-                f"{output} exists: continue it with --resume or replace it with --force"
-            )
-        saved = read_path(output)
-        differences = [
-            f"{flag(name)} was {_shown(saved.asked.get(name, now))} and is now {_shown(now)}"
-            for name, now in self._asked(request).items()
-            if saved.asked.get(name, now) != now
-        ]
-        if differences:
-            raise InputError(f"cannot resume {output}: {'; '.join(differences)}")
+        saved, asked = read_path(output), self._asked(request).items()
+        if changed := differences(
+            (flag(name), saved.asked.get(name, now), now) for name, now in asked
+        ):
+            raise InputError(f"cannot resume {output}: {changed}")
         return saved
 
     def _asked(self, request: Request) -> dict[str, Any]:
@@ -181,27 +171,20 @@ def _fit_all(fitter: Fitter, saved: Saved, shifts: Floats) -> Outcome | None:
     curve, request, team = saved.curve, fitter.request, fitter.team
     interval = request.settings.checkpoint_every
     due = time.perf_counter() + interval
-    fits = fitter.walk(curve.l1, curve.l2, curve.x, shifts, _Training(curve.fold), curve.done)
+
+    def between() -> None:
+        nonlocal due
+        progress(curve.done, curve.done / curve.ticks.size)
+        if team.broadcast((began := time.perf_counter()) >= due):
+            _write(fitter, saved)
+            due = began + max(interval, (time.perf_counter() - began) / _WRITING_SHARE)
+
+    def score(x: Floats, fold: int) -> tuple[float, float]:
+        return fitter.score(x, curve.fold == fold)
+
     with Progress("fitting", "fits", quiet=not request.verbose or team.rank > 0) as progress:
         progress.unit_scale, progress.initial = False, curve.done
-        for index, fold, outcome in fits:
-            if cut_short(outcome):
-                return outcome
-            run, solution = outcome.ending.attributes, outcome.ending.solution
-            turn = 0 if fold is None else 1 + fold
-            curve.ticks[index, turn] = run["ticks"]
-            curve.converged[index, turn] = run["stop_reason"] == "converged"
-            if fold is None:
-                curve.objective[index] = solution["objective"]
-            else:
-                scores = fitter.score(solution["x"], curve.fold == fold)
-                curve.loss[index, fold], curve.error[index, fold] = scores
-            curve.done += 1
-            progress(curve.done, curve.done / curve.ticks.size)
-            if team.broadcast((began := time.perf_counter()) >= due):
-                _write(fitter, saved)
-                due = began + max(interval, (time.perf_counter() - began) / _WRITING_SHARE)
-    return None
+        return fitter.walk(curve, shifts, _Training(curve.fold), score, between)
 
 
 def _fit_chosen(fitter: Fitter, saved: Saved) -> Outcome:
@@ -234,9 +217,3 @@ def _untouched(request: Request, team: Team, saved: Saved) -> Outcome:
             run = read_checkpoint(request.output)
             ending = Ending(run.attributes, run.solution, {}, run.ranks, run.test)
     return Outcome(team.broadcast(ending), saved.info, untouched=True)
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, list):
-        return ",".join(map(str, value)) or "a label for each row"
-    return "unset" if value is None else str(value)

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
-from mpibcd.engine.solve import Outcome, Request, collectively
+from mpibcd.engine.request import Request
+from mpibcd.engine.solve import Outcome, collectively
 from mpibcd.errors import ConvergenceWarning, InputError
 from mpibcd.parallel.team import Team
-from mpibcd.selection.fitter import Fitter, cut_short
+from mpibcd.selection.curve import Curve
+from mpibcd.selection.fitter import Fitter
 from mpibcd.selection.runner import require_classes
 from mpibcd.sklearn.base import Floats, row_weights
 from mpibcd.sklearn.classifier import LogisticModel, strength_of
@@ -128,19 +130,19 @@ class LogisticClassifierCV(LogisticModel):
                 )
                 require_classes(fitter, training)
             _require_agreement(training, team)
-            self._path = x = np.full((len(l1), fitter.size), np.nan)
-            self.scores_ = np.empty((len(splits), len(l1)))
-            self.n_iter_ = np.zeros(self.scores_.shape, np.int64)
-            shifts, short = np.zeros((len(splits), fitter.size)), 0
-            for index, fold, outcome in fitter.walk(l1, l2, x, shifts, training, 0):
-                if cut_short(outcome):
-                    return outcome
-                run = outcome.ending.attributes
-                short += run["stop_reason"] != "converged"
-                if fold is not None:
-                    self.n_iter_[fold, index], x_fold = run["ticks"], outcome.ending.solution["x"]
-                    self.scores_[fold, index] = score(fitter, x_fold, splits[fold][1])
-            self.scores_ = team.broadcast(self.scores_)
+            rule: dict[str, Any] = {"score": "loss", "one_standard_error": False}
+            rule["intercept"] = request.settings.intercept
+            curve = Curve.empty(l1, l2, fitter.size, np.arange(len(splits)), **rule)
+            shifts = np.zeros((len(splits), fitter.size))
+            if cut := fitter.walk(
+                curve,
+                shifts,
+                training,
+                lambda x, fold: (-score(fitter, x, splits[fold][1]), np.nan),
+            ):
+                return cut
+            self._path, self.n_iter_ = curve.x, curve.ticks[:, 1:].T.copy()
+            self.scores_, short = team.broadcast(-curve.loss.T), np.count_nonzero(~curve.converged)
             with team.together():
                 if np.isnan(self.scores_).any(axis=0).all():
                     raise InputError(f"scoring={self.scoring!r} gives NaN on a fold, for every C")
@@ -148,7 +150,7 @@ class LogisticClassifierCV(LogisticModel):
                 text = f"{short} fits did not converge, so C_ may be wrong. Raise max_iter or tol"
                 self._warn([ConvergenceWarning(text)])
             best = self._best()
-            return fitter.confirm(l1[best], l2[best], x[best])
+            return fitter.confirm(l1[best], l2[best], curve.x[best])
 
 
 def _mask(indices: Any, rows: int) -> NDArray[np.bool_]:

@@ -55,6 +55,9 @@ class DataProblem(Problem):
         self._applied = None if applied is None else np.asfortranarray(applied, np.float64)
         self._last: _Sweep | None = None
         self._fallback = fallback
+        #: Whether margins and slopes may follow a move that is too slight for x to hold. Such a
+        #: point serves as a witness, but is not the true state of any x.
+        self.finer_than_x = False
 
     @property
     def rewritten(self) -> bool:
@@ -135,7 +138,7 @@ class DataProblem(Problem):
         """`evaluate`, where the `margins` are known."""
         gradient = self.pull_back(self.loss.derivatives(margins)[0] if slopes is None else slopes)
         gradient += self.penalty.ridge * x
-        exact = self.exact or (self.dtype == np.float64 and not tracked)
+        exact = self.finer_than_x or (self.dtype == np.float64 and not tracked)
         return Iterate(x, self.value(x, margins), gradient, margins, exact, tracked, slopes)
 
     def moved(self, at: Iterate, move: Vector, shift: Vector | None = None) -> Iterate:
@@ -150,9 +153,11 @@ class DataProblem(Problem):
                 if shift is None
                 else self.with_margins(x, at.margins + shift, True)
             )
+        if not self.finer_than_x:
+            return self.evaluate(x)
         weights = self.vectors.block(self.shard.sizes.diagonal)
         length, size = self.vectors.sums([weights @ move**2, weights @ x**2])
-        if at.exact and length <= _SLIGHT_MOVE**2 * size:
+        if length <= _SLIGHT_MOVE**2 * size:
             shift = self.margins(move) if shift is None else shift
         elif shift is None or not self.slight(at, shift):
             return self.evaluate(x)
@@ -160,7 +165,7 @@ class DataProblem(Problem):
 
     def slight(self, at: Iterate, shift: Vector) -> bool:
         """Whether the loss is linear in its slopes over this `shift` of an exact point."""
-        return at.exact and not self.means(np.count_nonzero(~_short(at.margins, shift)))[0]
+        return self.finer_than_x and not self.means(np.count_nonzero(~_short(at.margins, shift)))[0]
 
     def slopes_after(self, at: Iterate, shift: Vector) -> Vector:
         """The loss's slopes after a `shift`, even of less than the margins' last digit."""

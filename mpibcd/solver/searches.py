@@ -81,7 +81,8 @@ def least_along(
             distance = newton
         else:
             distance = (low + high) / 2 if low else high / _GROWTH
-    return low
+    # The least point is at a corner. From just past it, the next heading knows of that.
+    return high if low and high < math.inf else low
 
 
 def _newton_in_plane(

@@ -1,41 +1,60 @@
-"""A loss that the package does not know, solved by every method; and many solves on one load."""
+"""A loss, a penalty and a direction that the package does not know; many solves on one load."""
 
 import numpy as np
 import oracle
 import pytest
-from scipy.optimize import minimize
+from methods.added.conjugate import Conjugate, ConjugateGradients
+from methods.added.log_huber import LogHuber
+from methods.added.nonnegative import NonNegative
+from scipy.optimize import minimize, nnls
 
 import mpibcd
 from mpibcd.engine.session import Session
 from mpibcd.engine.solve import Request, solve
-from mpibcd.objectives.loss import Loss
+from mpibcd.model.metrics import tally_for
 from mpibcd.parallel.team import Team
-from mpibcd.registry import LOSSES, METHODS
+from mpibcd.registry import LOSSES, METHODS, PENALTIES
+
+random = np.random.default_rng(0)
+X = random.normal(size=(200, 6)) + random.normal(size=(200, 1))
+Y = X @ random.normal(size=6) / 3 + random.standard_t(5, 200) / 3
 
 
-class PseudoHuber(Loss):
-    name, target, greatest_curvature = "pseudo-huber", "number", 1.0
-
-    @staticmethod
-    def terms(margin, target):
-        root = (1 + (margin - target) ** 2) ** 0.5
-        return root - 1, (margin - target) / root, root**-3
+def register(registry, entry, monkeypatch):
+    monkeypatch.setattr(registry, "classes", dict(registry.classes))
+    registry.register(entry)
 
 
 @pytest.mark.parametrize("method", list(METHODS))
-def test_a_new_loss_is_solved_by_every_method(method, monkeypatch):
-    random = np.random.default_rng(0)
-    X = random.normal(size=(200, 6))
-    y = X @ random.normal(size=6) + random.standard_t(2, 200)
-    with pytest.raises(mpibcd.InputError, match="pseudo-huber"):
-        mpibcd.solve(X, y, problem="pseudo-huber")
-    monkeypatch.setattr(LOSSES, "classes", dict(LOSSES.classes))
-    LOSSES.register(PseudoHuber)
+def test_a_new_loss_is_solved_by_every_method_and_scored_through_its_link(method, monkeypatch):
+    with pytest.raises(mpibcd.InputError, match="log-huber"):
+        mpibcd.solve(X, np.exp(Y), problem="log-huber")
+    register(LOSSES, LogHuber, monkeypatch)
+    right = minimize(lambda x: np.hypot(1, X @ x - Y).sum() + x @ x / 2, np.zeros(6), tol=1e-10).x
+    result = mpibcd.solve(X, np.exp(Y), problem="log-huber", method=method)
+    assert result.verdict == "proven"
+    np.testing.assert_allclose(result.predict(X), np.exp(X @ right), rtol=2e-4)
+    tally = tally_for(result.model)
+    tally.add(X @ result.x, np.exp(Y))
+    assert tally.metrics()["mae"] == pytest.approx(np.abs(result.predict(X) - np.exp(Y)).mean())
 
-    right = minimize(lambda x: np.hypot(1, X @ x - y).sum() + x @ x / 2, np.zeros(6), tol=1e-10).x
-    result = mpibcd.solve(X, y, problem="pseudo-huber", method=method)
-    assert result.converged
-    np.testing.assert_allclose(result.predict(X), X @ right, atol=1e-4)
+
+@pytest.mark.parametrize("method", ["gradient", "accelerated", "lockstep"])
+def test_a_new_penalty_is_solved_and_proven(method, monkeypatch):
+    register(PENALTIES, NonNegative, monkeypatch)
+    result = mpibcd.solve(X, Y, problem="least-squares", method=method, precondition="diagonal")
+    right = nnls(np.r_[X, np.eye(6)], np.r_[Y, np.zeros(6)])[0]
+    assert result.verdict == "proven" and 0 < np.count_nonzero(right) < 6
+    np.testing.assert_array_equal(result.x == 0, right == 0)
+    np.testing.assert_allclose(result.x, right, atol=1e-4)
+
+
+def test_a_new_direction_is_solved_with(monkeypatch):
+    register(METHODS, Conjugate, monkeypatch)
+    y, before = np.sign(Y), ConjugateGradients.headings
+    result = mpibcd.solve(X, y, method="conjugate", tol=1e-8)
+    assert result.converged and 5 < result.ticks == ConjugateGradients.headings - before < 60
+    np.testing.assert_allclose(result.x, oracle.minimiser(X, y, 1), atol=1e-6)
 
 
 def test_an_unsupported_pairing_is_refused_before_the_data_is_read():

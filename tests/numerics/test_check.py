@@ -1,10 +1,11 @@
-"""Cases at the edges of the check by Newton's method, and of resuming."""
+"""Cases at the edges of the verdict, and of resuming."""
 
 import warnings
 
 import numpy as np
 import pytest
-from numerics.raw import Case, Oracle
+from numerics.oracle import Oracle
+from numerics.raw import Case
 from numerics.test_raw_data import labelled, minimum, with_outlier
 
 import mpibcd
@@ -21,14 +22,15 @@ def test_columns_that_share_a_huge_cell_are_not_equal(cell):
     np.testing.assert_allclose(result.x, minimum(X[1:], y[1:], intercept=False)[0], atol=1e-3)
 
 
-@quietly
-def test_a_huge_row_that_binds_gives_the_right_model_or_no_claim():
+@pytest.mark.parametrize("cell", [1e9, 1e17])
+def test_a_huge_row_that_binds_gives_the_right_model(cell):
     X, y = labelled()
-    X[0], y[0] = [1e17, 1e17, 0, 0], -1  # so x₀ + x₁ ≤ 0, and the best has x₁ = -x₀
+    X[0], y[0] = [cell, cell, 0, 0], -1  # so x₀ + x₁ ≤ 0, and the best has x₁ = -x₀
     result = mpibcd.solve(X, y, method="lockstep")
-    merged = np.c_[X[1:, 0] - X[1:, 1], X[1:, 2:]]
-    right = minimum(merged, y[1:], intercept=False)[0][0]
-    assert not result.converged or result.x[0] == pytest.approx(right, rel=1e-2)
+    merged = np.c_[(X[1:, 0] - X[1:, 1]) / 2**0.5, X[1:, 2:]]
+    both, *rest = minimum(merged, y[1:], intercept=False)[0]
+    assert result.verdict == "proven"
+    np.testing.assert_allclose(result.x, [both / 2**0.5, -both / 2**0.5, *rest], atol=1e-4)
 
 
 @pytest.mark.parametrize("problem", ["least-squares", "squared-hinge"])

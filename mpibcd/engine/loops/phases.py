@@ -7,7 +7,7 @@ from typing import Any
 from mpibcd.engine.loops import algorithm
 from mpibcd.engine.loops.finish import finish
 from mpibcd.engine.loops.simulator import Simulator
-from mpibcd.engine.loops.steering import Instruction, Sample, Steering
+from mpibcd.engine.loops.steering import Instruction, Steering, TrueState
 from mpibcd.engine.recorder import RunRecorder
 from mpibcd.engine.task import Task
 from mpibcd.methods.blocks.safeguard import Safeguard
@@ -45,7 +45,7 @@ def run(task: Task, recorder: RunRecorder | None) -> list[dict[str, float]]:
                     steering.recorder.begin_phase(tick, changed)
                 logs = [UpdateLog(task.agents).take(0)] * task.agents
                 ranks = steering.recorder.ranks
-                sample = Sample(tick, at.objective, state, gradient, logs, ranks, signals > 0)
+                sample = TrueState(tick, at.objective, state, gradient, logs, ranks, signals > 0)
                 order = steering.begin(sample, pace)
         order = team.broadcast(order)
         if order.action == "continue":

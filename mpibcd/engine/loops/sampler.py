@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mpibcd.engine.delays import Delays
-from mpibcd.engine.loops.steering import Instruction, Sample, Steering
+from mpibcd.engine.loops.steering import Instruction, Steering, TrueState
 from mpibcd.engine.task import Task
 from mpibcd.methods.blocks.update import Block
 from mpibcd.objectives.columns import Array, Poll
@@ -142,7 +142,7 @@ class StateSampler:
             np.concatenate([report.block.value for report in reports]),
             np.concatenate([report.block.velocity for report in reports]),
         )
-        sample = Sample(
+        sample = TrueState(
             self.order.target,
             sum(report.objective for report in reports),
             state,

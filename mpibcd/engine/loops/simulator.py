@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from mpibcd.engine.loops.steering import Instruction, Sample, Steering
+from mpibcd.engine.loops.steering import Instruction, Steering, TrueState
 from mpibcd.engine.schedules import Simulation
 from mpibcd.engine.task import Task
 from mpibcd.memory import memory_limit, require_memory
@@ -117,7 +117,7 @@ class Simulator:
                 order = steering.review(self._sample(task, tick, agents), tick + 1)
         return order
 
-    def _sample(self, task: Task, tick: int, agents: list[_Agent]) -> Sample:
+    def _sample(self, task: Task, tick: int, agents: list[_Agent]) -> TrueState:
         began = time.perf_counter()
         state = Block(
             np.concatenate([agent.block.value for agent in agents]),
@@ -128,4 +128,4 @@ class Simulator:
             times.monitor += (time.perf_counter() - began) / len(agents)
         logs = [agent.log.take(tick) for agent in agents]
         ranks = [times.attributes() for times in self.times]
-        return Sample(tick, at.objective, state, at.gradient, logs, ranks, task.interrupted())
+        return TrueState(tick, at.objective, state, at.gradient, logs, ranks, task.interrupted())

@@ -33,7 +33,7 @@ _SMALLEST_REACH = 1e-30
 
 
 @dataclass(frozen=True)
-class Sample:
+class TrueState:
     """The true state x(`tick`) in the method's variables, and the updates since the last one."""
 
     tick: int
@@ -68,13 +68,13 @@ class Steering:
     def __init__(self, recorder: RunRecorder) -> None:
         self.recorder, self.task = recorder, recorder.task
         self.safeguard: Safeguard | None = None
-        self.good: Sample
+        self.good: TrueState
         self._pace = Pace(0.0)
-        self._pending: list[Sample] = []
+        self._pending: list[TrueState] = []
         self._window = _UPDATES_A_SAMPLE
         self._ticks_an_update = 1.0
 
-    def begin(self, sample: Sample, pace: Pace | Safeguard | None) -> Instruction:
+    def begin(self, sample: TrueState, pace: Pace | Safeguard | None) -> Instruction:
         """Open a phase at `sample`. A `pace` comes with new variables, or on the first call."""
         if isinstance(pace, Safeguard):
             self.safeguard = pace
@@ -91,7 +91,7 @@ class Steering:
             left = rule.distance(reading) * self._fewest_updates() * self._ticks_an_update
         return self._accept(sample, reading) or self._onward(sample.tick, sample.tick, left)
 
-    def review(self, sample: Sample, soonest: int) -> Instruction:
+    def review(self, sample: TrueState, soonest: int) -> Instruction:
         """Decide on `sample`. No rank is expected to pass `soonest` before it hears."""
         self._gauge(sample)
         reading, rule, before = self._read(sample), self.recorder.rule, self._examined
@@ -132,7 +132,7 @@ class Steering:
         coupling = min(_NOISE * math.sqrt(shape.size / shape.rows), 0.4)
         return max(-2 / math.log(coupling), _FULLY_WHITENED_UPDATES)
 
-    def _read(self, sample: Sample) -> Reading:
+    def _read(self, sample: TrueState) -> Reading:
         variables = self.task.shard.variables
         x, gradient = (
             variables.to_user(sample.state.value),
@@ -143,13 +143,13 @@ class Steering:
             decrement = float(np.square(self._slopes(sample)).sum()) / self.safeguard.curvature
         return self.task.read(sample.tick, sample.objective, x, gradient, decrement)
 
-    def _slopes(self, sample: Sample) -> Vector:
+    def _slopes(self, sample: TrueState) -> Vector:
         """The gradient of the whole of f, or at a kink its shortest subgradient."""
         penalty, scale = self.task.shard.penalty, self.task.shard.variables.scale
         penalty = penalty if penalty.smooth or scale is None else penalty.scaled(scale)
         return penalty.residual(sample.state.value, sample.gradient)
 
-    def _gauge(self, sample: Sample) -> None:
+    def _gauge(self, sample: TrueState) -> None:
         """Set the window in ticks from the slowest rank's rate and the staleness seen."""
         since = (self._pending or [self.good])[-1].tick
         fewest = min(len(log["tick"]) for log in sample.logs)
@@ -162,7 +162,7 @@ class Steering:
             updates = max(updates, min(sample.tick // 20, 200, 200_000_000 // (work + 1)))
         self._window = max(round(updates * self._ticks_an_update), 3 * max(ages))
 
-    def _rose(self, sample: Sample) -> bool:
+    def _rose(self, sample: TrueState) -> bool:
         good = self.good
         change = sample.objective - good.objective
         if abs(change) <= self.recorder.rule.noise * abs(good.objective):
@@ -174,7 +174,7 @@ class Steering:
                 return False
         return not change <= 0
 
-    def _accept(self, sample: Sample, reading: Reading) -> Instruction | None:
+    def _accept(self, sample: TrueState, reading: Reading) -> Instruction | None:
         for earlier in self._pending:
             self.recorder.log(earlier.logs, earlier.ranks)
             if self.task.settings.sample_every:
@@ -187,7 +187,7 @@ class Steering:
             self._keep(sample, reading, decision)
         return Instruction("stop") if decision.reason else None
 
-    def _keep(self, sample: Sample, reading: Reading, decision: StopDecision) -> None:
+    def _keep(self, sample: TrueState, reading: Reading, decision: StopDecision) -> None:
         state: dict[str, Any] = {}
         if decision.needs_state:
             state = {"w": sample.state.value, "velocity": sample.state.velocity}

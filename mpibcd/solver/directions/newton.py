@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -34,52 +35,59 @@ class Newton(Direction):
     def heading(self, at: Iterate) -> Heading:
         problem, loss = self.problem, self.problem.loss
         curvatures = loss.derivatives(at.margins)[1]
-        move, solved = self._solve(at, curvatures)
+        ends, self._steps = partial(self._ends, at), self._steps + 1
+        move, left = conjugate_gradients(
+            problem, curvatures, -at.gradient, ends, self._tied, self._steps
+        )
         shift = problem.margins(move)
         # A small step proves little: one very long row, far out on the exponential tail of its
         # loss, makes its column look stiff long after it has ceased to matter.
         old = loss.row_curvatures(curvatures)
         new = loss.row_curvatures(loss.derivatives(at.margins + shift)[1])
         steady = (new <= _STEADY * old + 1e-200) & (old <= _STEADY * new + 1e-200)
-        trusted = solved and not problem.means(np.count_nonzero(~steady))[0]
+        trusted = left <= _FINE and not problem.means(np.count_nonzero(~steady))[0]
         self.estimate = -problem.vectors.dot(at.gradient, move) / 2 if trusted else math.inf
         return Heading(move, shift)
 
-    def _solve(self, at: Iterate, curvatures: Vector) -> tuple[Vector, bool]:
-        """The step, and whether it is accurate."""
-        problem, dot = self.problem, self.problem.vectors.dot
-        inverse = self._preconditioner(curvatures)
-        move, left = np.zeros_like(at.x), -at.gradient
-        search = inverse(left)
-        first = size = dot(left, search)
-        for _ in range(_MOST_PRODUCTS):
-            image = problem.hessian_times(curvatures, search)
-            if not (size > 0 and (curvature := dot(search, image)) > 0):
-                return move if dot(move, move) else search, size == 0
-            move, left = move + size / curvature * search, left - size / curvature * image
-            scaled = inverse(left)
-            size, earlier = dot(left, scaled), size
-            if size <= _FINE * first:
-                return move, True
-            far = -dot(at.gradient, move) > _FAR * (at.objective - problem.least)
-            if (far and size <= _ROUGH * first) or self._enough(left):
-                break
-            search = scaled + size / earlier * search
-        return move, False
+    def _ends(self, at: Iterate, move: Vector, left: Vector, share: float) -> bool:
+        far = -self.problem.vectors.dot(at.gradient, move) > _FAR * (
+            at.objective - self.problem.least
+        )
+        return share <= (_ROUGH if far else _FINE) or self._enough(left)
 
-    def _preconditioner(self, curvatures: Vector) -> Operator:
-        """With no floor on a row's curvature."""
-        problem, self._steps = self.problem, self._steps + 1
-        weights = problem.loss.row_curvatures(curvatures) / problem.shard.total_rows
-        kind = "whiten" if problem.rewritten or problem.shape.suits_factor() else "diagonal"
-        if problem.precondition == "factors" and self._steps == 1:  # one step is usually enough
-            kind = "factors"
-        inverse = problem.inverse_at(weights, kind, self._steps)
 
-        def solve(vector: Vector) -> Vector:
-            # The factor may be in float32, whose range a gradient at rounding would leave.
-            size = problem.vectors.dot(vector, vector) ** 0.5 or 1.0
-            solved = size * self._tied(inverse(vector / size))
-            return problem.grid.down.broadcast(solved) if kind != "diagonal" else solved
+def conjugate_gradients(
+    problem: DataProblem,
+    curvatures: Vector,
+    right: Vector,
+    ends: Callable[[Vector, Vector, float], bool],
+    tied: Operator = lambda vector: vector,
+    seed: int = 0,
+) -> tuple[Vector, float]:
+    """Solve with the Hessian at the loss's `curvatures`, until the solution so far, its residual
+    and the share that is left of its square say that it `ends`. Returns that share too."""
+    dot, weights = problem.vectors.dot, problem.loss.row_curvatures(curvatures)
+    kind = "whiten" if problem.rewritten or problem.shape.suits_factor() else "diagonal"
+    if problem.precondition == "factors" and seed == 1:  # one of Newton's steps is usually enough
+        kind = "factors"
+    inverse = problem.inverse_at(weights / problem.shard.total_rows, kind, seed)
 
-        return solve
+    def precondition(vector: Vector) -> Vector:
+        # The factor may be in float32, whose range a gradient at rounding would leave.
+        length = dot(vector, vector) ** 0.5 or 1.0
+        solved = length * tied(inverse(vector / length))
+        return problem.grid.down.broadcast(solved) if kind != "diagonal" else solved
+
+    found, left, search = np.zeros_like(right), right, precondition(right)
+    first = size = dot(left, search)
+    for _ in range(_MOST_PRODUCTS):
+        image = problem.hessian_times(curvatures, search)
+        if not (size > 0 and (curvature := dot(search, image)) > 0):
+            return found if dot(found, found) else search, float(size != 0)
+        found, left = found + size / curvature * search, left - size / curvature * image
+        scaled = precondition(left)
+        size, earlier = dot(left, scaled), size
+        if ends(found, left, size / first):
+            break
+        search = scaled + size / earlier * search
+    return found, size / first

@@ -41,7 +41,7 @@ class ProximalNewton(Direction):
         if not working.restricted:
             return steps.heading(at)
         inner, kept = working.problem, working.kept
-        inner.exact = self.problem.exact
+        inner.exact, inner.finer_than_x = self.problem.exact, self.problem.finer_than_x
         start = replace(at, x=at.x[kept], gradient=at.gradient[kept])
         solver = Solver(inner, steps, search_proximal, start)
         for _ in range(_INNER_STEPS):

@@ -11,6 +11,7 @@ import numpy as np
 from mpibcd.objectives.objective import Vector
 from mpibcd.solver.data_problem import DataProblem
 from mpibcd.solver.problem import Iterate
+from mpibcd.solver.proof.intercepts import by_class
 
 _EPS = float(np.finfo(np.float64).eps)
 #: The rounding of a sum, as a share of the sum of its terms' sizes.
@@ -51,9 +52,7 @@ def _above_tangent(problem: DataProblem, at: Iterate, witness: Iterate) -> float
 def gradient_rounding(problem: DataProblem, at: Iterate) -> Vector:
     """By how much float64 may have missed each entry of the gradient."""
     shard, sizes = problem.shard, problem.shard.sizes
-    errors = _SUM_ROUNDING * np.abs(
-        shard.loss.derivatives(at.margins)[0] if at.slopes is None else at.slopes
-    )
+    errors = _row_errors(problem, at)
     if not (sizes.small or sizes.outliers):  # every row is typical, so no pass is needed
         squared, weight = problem.means(errors @ errors, shard.total_rows * sizes.curvatures.sum())
         return np.sqrt(problem.vectors.block(sizes.diagonal) * squared / weight / shard.classes)
@@ -63,3 +62,16 @@ def gradient_rounding(problem: DataProblem, at: Iterate) -> Vector:
     for first in range(0, len(errors), step):
         sums += abs(matrix[first : first + step]).T @ errors[first : first + step]
     return problem.grid.over_rows(sums.ravel()) / shard.total_rows
+
+
+def intercept_rounding(problem: DataProblem, at: Iterate, intercepts: int) -> Vector:
+    """`gradient_rounding` of the last entries alone, which reads no data, and 0 for the rest."""
+    errors = np.zeros(problem.shard.size)
+    if intercepts:
+        errors[-intercepts:] = by_class(problem, _row_errors(problem, at))
+    return problem.vectors.block(errors)
+
+
+def _row_errors(problem: DataProblem, at: Iterate) -> Vector:
+    slopes = problem.loss.derivatives(at.margins)[0] if at.slopes is None else at.slopes
+    return _SUM_ROUNDING * np.abs(slopes)

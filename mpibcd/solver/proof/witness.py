@@ -6,24 +6,26 @@ from collections.abc import Callable
 import numpy as np
 
 from mpibcd.objectives.objective import Vector
+from mpibcd.objectives.shard import Operator
 from mpibcd.solver.data_problem import DataProblem
 from mpibcd.solver.directions.newton import Newton
 from mpibcd.solver.directions.proximal_newton import ProximalNewton
 from mpibcd.solver.problem import Iterate
 from mpibcd.solver.proof.copies import averaging
-from mpibcd.solver.proof.duality import duality_gap, gradient_rounding
+from mpibcd.solver.proof.duality import duality_gap, gradient_rounding, intercept_rounding
 from mpibcd.solver.proof.intercepts import by_class, levelled
+from mpibcd.solver.proof.recession import on_tail, recedes
 from mpibcd.solver.searches import search_margins, search_proximal
 from mpibcd.solver.solver import Direction, Solver
 
 #: The relative error of f in float64.
-ROUNDING = 4e-15
-#: A fall of f is far above this share of the scale, and too small to count below the second.
-_FAR, _UNSEEN = 1e-4, 1e-12
+_ROUNDING = 4e-15
+#: A fall of f below this share of the scale is too small to count as progress.
+_UNSEEN = 1e-12
 #: So many steps without progress end the descent: with a model that holds, and without one.
 _AT_ROUNDING, _IDLE = 3, 25
-#: Margins that move this far while f stays as it is are heading for infinity.
-_RUNAWAY = 20.0
+#: Coefficients of equal columns that differ by more than this share are made equal.
+_UNEQUAL = 1e-4
 
 
 class Witness:
@@ -40,18 +42,20 @@ class Witness:
     ) -> None:
         """A proximal `direction` that led to `start` keeps what it has learnt."""
         self.problem, self._intercepts, self._share = problem, intercepts, share
+        problem.finer_than_x = True
         self._halted, self._direction = halted, direction
         #: Whether there is a dual point, and so a true bound.
         self.proves = problem.shard.penalty.confines()
         self._solver: Solver | None = None
         self._idle = self._idle_trusted = 0
-        self._fall, self._drift, self._best = math.inf, 0.0, (math.inf, math.inf)
+        self._fall, self._tail, self._best = math.inf, 0.0, (math.inf, math.inf)
+        self._tied: Operator | None = None
         self._arrive(start)
 
     @property
     def target(self) -> float:
         """The greatest gap that counts as none."""
-        return max(self._share * self.scale, ROUNDING * abs(self.at.objective) * bool(self._share))
+        return max(self._share * self.scale, _ROUNDING * abs(self.at.objective) * bool(self._share))
 
     def gap(self, at: Iterate) -> float:
         """f - f* `at` a point: a bound if it `proves`, and otherwise an estimate."""
@@ -82,30 +86,42 @@ class Witness:
             return True
         if self.proves or not loss.may_lack_minimum:
             return False
-        return self._drift > _RUNAWAY or not problem.means(loss.unseparated(self.at.margins))[0]
+        if not problem.means(loss.unseparated(self.at.margins))[0]:
+            return True
+        tail = on_tail(problem, self.at)
+        tested, (self._tail,) = self._tail, problem.means(np.count_nonzero(tail))
+        return self._tail > 0 and self._tail != tested and recedes(problem, self.at, tail)
 
     def step(self) -> None:
         """Move closer to the minimum."""
         problem, before = self.problem, self.at
-        solver = self._solver = self._solver or self._first_solver()
-        solver.step()
-        self._fall = before.objective - solver.at.objective
-        self._arrive(solver.at)
-        solver.at = self.at
+        if not self._solver and problem.penalty.smooth:
+            tied = self._tied or averaging(problem)
+            if problem.vectors.sum(((x := tied(before.x)) != before.x).any()):
+                before = problem.evaluate(x)
+            self._solver = Solver(
+                problem, Newton(problem, self._enough, tied), search_margins, before
+            )
+        elif not self._solver:
+            self._solver = Solver(
+                problem, self._direction or ProximalNewton(problem), search_proximal, before
+            )
+        self._solver.at = before
+        self._solver.step()
+        self._fall = before.objective - self._solver.at.objective
+        self._arrive(self._solver.at)
 
-        curved = problem.loss.row_curvatures(problem.loss.derivatives(before.margins)[1]) > 1e-200
-        moved = float(np.abs(self.at.margins - before.margins)[curved].max(initial=0))
-        moved = max(problem.grid.team.allgather(moved))
-        self._drift = 0.0 if self._fall > _FAR * self.scale else self._drift + moved
-
-    def _first_solver(self) -> Solver:
-        problem, at = self.problem, self.at
-        if not problem.penalty.smooth:
-            return Solver(problem, self._direction or ProximalNewton(problem), search_proximal, at)
-        tied = averaging(problem)
-        if problem.vectors.sum(((x := tied(at.x)) != at.x).any()):
-            at = problem.evaluate(x)
-        return Solver(problem, Newton(problem, self._enough, tied), search_margins, at)
+    def tie(self) -> bool:
+        """Give equal columns equal coefficients, and say whether that changed much."""
+        problem, x = self.problem, self.at.x
+        self._tied = averaging(problem)
+        tied = self._tied(x)
+        typical = math.sqrt(problem.vectors.dot(tied, tied)) / 100
+        if changed := bool(
+            problem.vectors.sum((np.abs(tied - x) > _UNEQUAL * (np.abs(tied) + typical)).any())
+        ):
+            self._arrive(problem.evaluate(tied))
+        return changed
 
     def _enough(self, residual: Vector) -> bool:
         """Whether a gradient of this size would end the descent, or it must end anyway."""
@@ -122,10 +138,13 @@ class Witness:
         self.at, self.scale = at, self._scale(at)
         estimate = getattr(self._solver and self._solver.direction, "estimate", math.inf)
         if self.proves:
-            self._slack = gradient_rounding(problem, at)
-            if not self._fall <= self.target / 10:  # until f has stopped, only sums to 0 may miss
-                free = np.arange(problem.shard.size) >= problem.shard.size - self._intercepts
-                self._slack *= problem.vectors.block(free)
+            # Until f has stopped falling, rounding excuses only the sums that must be 0.
+            stopped = self._fall <= self.target / 10
+            self._slack = (
+                gradient_rounding(problem, at)
+                if stopped
+                else intercept_rounding(problem, at, self._intercepts)
+            )
             self.own_gap = duality_gap(problem, at, at, self._slack)
         else:
             self.own_gap = min(50 * estimate, at.objective - problem.least)

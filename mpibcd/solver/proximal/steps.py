@@ -19,8 +19,10 @@ _ROWS, _SHARED_ROWS = 8, 32
 _DRIFT_COST = 12.0
 #: A factorisation serves a ridge that is within this share of its own.
 _SAME_RIDGE = 0.01
-#: After a short step this share of the diagonal is the least that is added to the model.
-_LEAST_DAMPING = 1e-4
+#: A step below this share of the heading shows that the Hessian has missed some rows.
+_SHORT = 0.5
+#: After one, at least this share of the diagonal is added to the model.
+_LEAST_DAMPING = 1e-3
 
 
 @dataclass
@@ -30,7 +32,7 @@ class Curvature:
     hessian: Hessian | None = None
     #: The steps lost so far to that Hessian's age.
     lost: float = 0.0
-    #: On rank 0, the model with its factorisation, and what it adds to the Hessian's diagonal.
+    #: On rank 0, the model with its factorisation, and the ridge that it includes.
     model: tuple[QuadraticModel, Vector] | None = None
     #: How many Hessians have been sampled.
     samples: int = 0
@@ -59,11 +61,10 @@ class ModelSteps(Direction):
     def learn(self, before: Iterate, step: Step) -> None:
         known, found, whole = self._known, step.found, self.problem.vectors.whole
         # Where few rows curve, as under a hinge, the model is flat along ways that f is not.
-        if step.distance < 0.5:
-            self._damping = max(4 * self._damping, _LEAST_DAMPING)
-        elif step.distance == 1:
+        if step.distance == 1:
             self._damping *= (self._damping > _LEAST_DAMPING) / 4
-        if step.distance < 0.1:
+        elif step.distance < _SHORT:
+            self._damping = max(4 * self._damping, _LEAST_DAMPING)
             known.hessian = None
             return
         pair = whole(found.x - before.x), whole(found.gradient - before.gradient)
@@ -73,9 +74,9 @@ class ModelSteps(Direction):
     def _model(self, hessian: Hessian) -> QuadraticModel:
         known, diagonal = self._known, hessian.base.copy()
         diagonal[: len(hessian.head)] += hessian.head.diagonal()
-        added = self._penalty.ridge + self._damping * diagonal
-        if not (known.model and np.allclose(known.model[1], added, rtol=_SAME_RIDGE, atol=0)):
-            known.model = QuadraticModel(hessian.head, hessian.base + added), added
+        ridge = self._penalty.ridge + self._damping * diagonal
+        if not (known.model and np.allclose(known.model[1], ridge, rtol=_SAME_RIDGE, atol=0)):
+            known.model = QuadraticModel(hessian.head, hessian.base + ridge), ridge
         return known.model[0]
 
     def _hessian(self, at: Iterate) -> Hessian:
