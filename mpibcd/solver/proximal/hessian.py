@@ -73,8 +73,9 @@ def sample_hessian(
     for matrix, rows, places in whole_rows(shard, sample.rows) if size else ():
         own = roots[places], None if q is None else q[places]
         _add_rows(head, matrix, rows, moving[:size], *own, scale)
-    upper = np.triu(grid.team.sum(head.T).T) * (1 / np.outer(scale, scale))
-    head = np.ascontiguousarray(upper + np.triu(upper, 1).T)
+    lower = grid.team.sum(head.T)
+    head = np.ascontiguousarray(np.where(np.tri(size, dtype=bool), lower, head), np.float64)
+    head /= np.outer(scale, scale)
 
     base = exact.copy()
     base[:size] = sample.missed(head.diagonal())

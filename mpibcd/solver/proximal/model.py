@@ -82,8 +82,7 @@ class QuadraticModel:
             self._descend(x, move, slopes.copy(), corners)
             slopes, whole = gradient + self.times(move), False
             while not whole:  # each time, more entries come to rest at a corner
-                move, whole = self._newton(x, move, slopes, corners)
-                slopes = gradient + self.times(move)
+                move, slopes, whole = self._newton(x, move, slopes, corners)
             if self._distance(penalty.residual(x + move, slopes)) <= goal:
                 break
         return move
@@ -100,9 +99,9 @@ class QuadraticModel:
 
     def _newton(
         self, x: Vector, move: Vector, slopes: Vector, corners: Corners
-    ) -> tuple[Vector, bool]:
+    ) -> tuple[Vector, Vector, bool]:
         """Add the best part of Newton's step on the entries that are off their corners, none of
-        which passes one. Also says whether that part is nearly the whole gain."""
+        which passes one. Also gives the slopes there, and whether that part is most of the gain."""
         (thresholds, lower, upper), point = corners, x + move
         lower = np.where((thresholds > 0) & (point >= 0), np.maximum(lower, 0), lower)
         upper = np.where((thresholds > 0) & (point <= 0), np.minimum(upper, 0), upper)
@@ -115,12 +114,17 @@ class QuadraticModel:
         stops = np.sort(reached[reached <= 1])
         lengths = np.append(stops[2 ** np.arange(len(stops).bit_length()) - 1], 1.0)[:, None]
         steps = np.where(lengths >= reached, corner - point, lengths * step)
-        changes = steps @ pull + np.einsum("ij,ij->i", steps, self.times(steps)) / 2
+        images = self.times(steps)
+        changes = steps @ pull + np.einsum("ij,ij->i", steps, images) / 2
         best = int(changes.argmin())
         if not changes[best] < 0:
-            return move, True
+            return move, slopes, True
         move = np.where(lengths[best] >= reached, corner - x, move + steps[best])
-        return move, bool(changes[best] <= pull @ step / 4 or not (lengths[best] >= reached).any())
+        return (
+            move,
+            slopes + images[best],
+            bool(changes[best] <= pull @ step / 4 or not (lengths[best] >= reached).any()),
+        )
 
     def _solve(self, free: Array, right: Vector) -> Vector:
         """Solve with the rows and columns `free` of the Hessian, by Woodbury's identity."""
