@@ -12,11 +12,14 @@ _STALLED_READINGS = 30
 _LEAST_ORIGIN = 1e-2
 #: The gap that the default stop allows, as a share of the problem's scale, by bytes a number.
 #: Margins are then right to its square root.
-ALLOWED_GAP = {4: 1e-8, 8: 1e-9}
+_ALLOWED_GAP = {4: 1e-8, 8: 1e-9}
+#: What it must prove on large data without outliers. A duality gap is loose by the condition number
+#: or, under L1, of first order, so to prove the last digits would take longer than to find them.
+_PROVEN_GAP = 5e-7
 #: The rounding of a gradient stays below this many times its estimate.
 NOISE_MARGIN = 8.0
 #: To spare the verdict Newton's steps, a method shrinks the gradient by at most this much more.
-_FURTHEST = 30.0
+_FURTHEST = 100.0
 #: A method that sets its own pace has this many windows of B ticks before it can be said to crawl,
 #: and so many times more where the user gave the tolerance, perhaps to study the method.
 _PATIENT_WINDOWS, _GIVEN_TOLERANCE = 60, 10
@@ -42,6 +45,13 @@ class Terms:
     #: The least ridge on a coefficient, and a lower bound on f.
     ridge: float = 0.0
     least: float = 0.0
+    #: See `Sizes.exacting`.
+    exacting: bool = True
+
+    @property
+    def allowed_gap(self) -> float:
+        """The duality gap of the default stop, as a share of the problem's scale."""
+        return _ALLOWED_GAP[self.itemsize] if self.exacting else _PROVEN_GAP
 
 
 @dataclass(frozen=True)
@@ -116,8 +126,8 @@ class StopRule:
         if self._default and self._terms.ridge:
             # The gradient at which the ridge alone would prove a small gap, if that is in reach.
             terms, objective = self._terms, reading.objective
-            scale = max(min(self.origin.objective - objective, objective - terms.least), 0.0) / 4
-            needed = math.sqrt(2 * terms.ridge * ALLOWED_GAP[terms.itemsize] * scale)
+            scale = max(min(self.origin.objective - objective, objective - terms.least), 0.0) / 2.5
+            needed = math.sqrt(2 * terms.ridge * terms.allowed_gap * scale)
             if needed > max(self.tol * first / _FURTHEST, NOISE_MARGIN * reading.noise):
                 ratio = max(ratio, norm / needed)
         return math.log(max(ratio, 1e-300)) + self._further if reading.finite else math.inf

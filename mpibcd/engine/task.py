@@ -84,6 +84,7 @@ class Task(Setup):
             own_pace=not (fixed or chosen),
             ridge=0.0 if fixed or not len(ridges) else float(ridges.min()),
             least=shard.least,
+            exacting=not self.shape.rows or self.linear.sizes.exacting,
         )
 
     def read(

@@ -176,7 +176,7 @@ class LinearShard(Shard):
         sizes = measure(self.columns, self.loss, self.grid, self.total_rows, (*squares, at_zero))
         sizes = replace(sizes, gradient=gradient)
         # Whitening rounds the data, and the verdict needs outliers as they were.
-        owned = self.owned and not (sizes.outliers or sizes.small or self.columns.sparse)
+        owned = self.owned and not (sizes.exacting or self.columns.sparse)
         return replace(self, sizes=sizes, owned=owned, source=None if owned else self.columns)
 
     def untransformed(self) -> "LinearShard":

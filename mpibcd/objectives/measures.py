@@ -38,6 +38,11 @@ class Sizes:
     #: The whole of ∇f at x = 0, where that pass gives it too.
     gradient: Vector | None = None
 
+    @property
+    def exacting(self) -> bool:
+        """Whether the last digits are cheap to get, or outliers can hide a real gap in them."""
+        return self.small or self.outliers
+
 
 def measure(
     columns: Columns, loss: Loss, grid: Grid, rows: int, squares: tuple[Vector, Vector, Vector]

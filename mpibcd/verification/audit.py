@@ -12,7 +12,7 @@ from mpibcd.settings import DEFINING
 from mpibcd.verification.centring import centred, centring_faults
 from mpibcd.verification.findings import Finding, judged
 from mpibcd.verification.quorum import carry_faults
-from mpibcd.verification.variables import Variables
+from mpibcd.verification.variables import PhaseMap
 
 
 def audit(run: Run) -> list[Finding]:
@@ -89,7 +89,7 @@ def _method_faults(run: Run) -> Iterator[str]:
     if starts[:1] != [0] or starts != sorted(starts) or starts[-1] > run.ticks:
         yield f"the phases start at ticks {starts}, which do not rise from 0 to at most {run.ticks}"
     for number, phase in enumerate(run.phases):
-        variables = Variables(phase)
+        variables = PhaseMap(phase)
         yield from (f"phase {number}'s {fault}" for fault in variables.faults())
         if variables.mixes and run.setting("l1"):
             yield f"phase {number}'s variables mix coordinates, which no proximal step allows"

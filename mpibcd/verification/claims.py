@@ -9,8 +9,8 @@ from mpibcd.verification.gap import Gap
 
 #: The default stop promises a gap of about this share of its scale, and is held to five times it.
 _SHARES = {"float64": 5e-9, "float32": 5e-8}
-#: On more entries than this, runs of format 2 stopped on an estimate, and get the share after it.
-_ESTIMATED_ENTRIES, _ESTIMATED_SHARE = 4_000_000, 1e-6
+#: On more entries than this it promises only the share after it.
+_LARGE_ENTRIES, _LARGE_SHARE = 4_000_000, 1e-6
 #: The solver's exponential stops falling a little below this.
 UNDERFLOW = 1e-290
 
@@ -32,8 +32,8 @@ def check_claims(run: Run, f: DataReference) -> Iterator[Finding]:
         yield _judged("gap bound", "the run says", run.gap_bound, gap)
     if converged:
         share = _SHARES.get(run.setting("dtype"), 0.0)
-        if run.attributes["format_version"] == 2 and f.matrix.entries.size > _ESTIMATED_ENTRIES:
-            share = _ESTIMATED_SHARE
+        if f.matrix.entries.size > _LARGE_ENTRIES:
+            share = _LARGE_SHARE
         first, last = (abs(float(f.values(x))) for x in (f.start, run.x))
         # The least f may lie at infinity, where the scale is 0, if some coordinate is free to go.
         empty_class = f.intercept and not f.targets.any(axis=1).all()

@@ -13,7 +13,7 @@ from mpibcd.verification.findings import Finding
 from mpibcd.verification.reference import EPSILON
 from mpibcd.verification.replay import Replay
 from mpibcd.verification.states import StoredStates
-from mpibcd.verification.variables import Variables
+from mpibcd.verification.variables import PhaseMap
 
 #: How many times the spread between two roundings an honest run may differ by.
 _SPREADS = 300
@@ -24,13 +24,13 @@ _MEANINGLESS = 0.05
 def compare(stored: StoredStates, watched: Integers, last: int) -> tuple[list[Finding], "Stretch"]:
     """The findings on ticks 0 to `last`, and the last phase replayed, with w where `watched`."""
     run, samples = stored.run, stored.run.trajectory
-    variables, x, doubt = Variables(), samples.x[0], 0.0
+    variables, x, doubt = PhaseMap(), samples.x[0], 0.0
     starts = [phase.tick for phase in run.phases if phase.tick <= last]
     unchecked: list[Finding] = []
     worst, states, updates, trusted = 0.0, 0, 0, True
     for phase, first, stop in zip(run.phases, starts, [*starts[1:], last], strict=False):
         if phase.transform is not None or phase.scale is not None:
-            variables = Variables(phase)
+            variables = PhaseMap(phase)
         if first in samples.tick:
             x, doubt, trusted = samples.x[np.searchsorted(samples.tick, first)], 0.0, True
         if not trusted:

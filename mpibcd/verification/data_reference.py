@@ -15,7 +15,7 @@ from mpibcd.settings import Settings
 from mpibcd.verification.formulas import FORMULAS
 from mpibcd.verification.matrix import Matrix
 from mpibcd.verification.reference import Constants, Reference, Rounding
-from mpibcd.verification.variables import Variables
+from mpibcd.verification.variables import PhaseMap
 
 #: Dense data with at most this many entries is held in float64.
 _COPY_ENTRIES = 2**25
@@ -102,7 +102,7 @@ class DataReference(Reference):
         )
 
     def constants(self, phase: Phase | None = None) -> Constants:
-        variables, size, lipschitz = Variables(phase), len(self.start), None
+        variables, size, lipschitz = PhaseMap(phase), len(self.start), None
         source = "the loss's curvature has no bound, so there is no global L"
         if self.loss.greatest < np.inf:
             lipschitz = self._lipschitz(variables)
@@ -123,7 +123,7 @@ class DataReference(Reference):
         least = float(self.ridge[0] * variables.least_stretch**2) or None
         return Constants(lipschitz, source, least, "known: the strong convexity of the penalty λ/N")
 
-    def _lipschitz(self, variables: Variables) -> float:
+    def _lipschitz(self, variables: PhaseMap) -> float:
         def product(w: Floats) -> Floats:
             x = variables.x(w.ravel())
             slopes = self.loss.greatest * self.weights * self.matrix.times(x)

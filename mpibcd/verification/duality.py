@@ -10,11 +10,11 @@ import numpy as np
 
 from mpibcd.runfile.run import Floats
 from mpibcd.verification.data_reference import DataReference
-from mpibcd.verification.newton import Point
+from mpibcd.verification.newton import Candidate
 from mpibcd.verification.reference import EPSILON, soft_threshold
 
 
-def duality_gap(f: DataReference, at: Point, slopes: Floats) -> float:
+def duality_gap(f: DataReference, at: Candidate, slopes: Floats) -> float:
     """f at the point, less the best dual value that `slopes` can be made to give."""
     if f.intercept:  # that of a class without rows falls for ever, and its slopes with it
         slopes = slopes * f.targets.any(axis=1, keepdims=True)

@@ -8,7 +8,7 @@ import numpy as np
 from mpibcd.runfile.run import Floats
 from mpibcd.verification.data_reference import DataReference
 from mpibcd.verification.duality import duality_gap
-from mpibcd.verification.newton import Newton, Point
+from mpibcd.verification.newton import Candidate, NewtonSearch
 from mpibcd.verification.reference import EPSILON, Minimum, Reference, tracked
 
 #: The search ends after this many steps, or once its work exceeds both the sweeps and the products.
@@ -19,8 +19,8 @@ class Gap:
     """`least` ≤ f(x) − f* ≤ `most`, of which twice `rounding` is the allowance for rounding."""
 
     def __init__(self, f: DataReference, x: Floats) -> None:
-        self.f, self.origin = f, Point(f, x)
-        self.newton, self.rounding = Newton(self.origin), self._rounding(self.origin)
+        self.f, self.origin = f, Candidate(f, x)
+        self.newton, self.rounding = NewtonSearch(self.origin), self._rounding(self.origin)
         self.least, self.most = 0.0, duality_gap(f, self.origin, self.origin.slopes) + self.rounding
 
     def narrow(self, enough: Callable[[], bool] = lambda: False) -> None:
@@ -42,7 +42,7 @@ class Gap:
             self.least = float(np.fmax(self.least, newton.at.fall - rounding))
             idle = idle + 1 if np.array_equal(at.x, newton.at.x) else 0
 
-    def _rounding(self, at: Point) -> float:
+    def _rounding(self, at: Candidate) -> float:
         """Of a fall or a gap. An error in the margins counts only as far as the slopes change."""
         f, origin = self.f, self.origin
         terms = f.mean(np.abs(at.losses)) + f.mean(np.abs(at.slopes * at.margins))

@@ -7,14 +7,14 @@ from mpibcd.runfile.run import Floats, Integers
 from mpibcd.verification.data_reference import DataReference
 from mpibcd.verification.matrix import Matrix
 from mpibcd.verification.reference import Reference
-from mpibcd.verification.variables import Variables
+from mpibcd.verification.variables import PhaseMap
 
 #: On fewer entries, the whole gradients of a batch of updates take less time than their blocks'.
 _FEW_ENTRIES = 2**18
 
 
 def block_margins(
-    f: Reference, variables: Variables, slices: list[slice], updates: int
+    f: Reference, variables: PhaseMap, slices: list[slice], updates: int
 ) -> "BlockMargins | None":
     """None unless they apply and save time. A transform costs them about m/8 sweeps."""
     if not isinstance(f, DataReference) or f.matrix.entries.size < _FEW_ENTRIES:
@@ -29,7 +29,7 @@ def block_margins(
 class BlockMargins:
     """The data's columns in the method's variables, by block, in the precision they are held in."""
 
-    def __init__(self, f: DataReference, variables: Variables, slices: list[slice]) -> None:
+    def __init__(self, f: DataReference, variables: PhaseMap, slices: list[slice]) -> None:
         self.f, self.variables, self.slices = f, variables, slices
         columns, classes, matrix = f.matrix.entries, f.matrix.classes, variables.matrix
         self.scale, size = np.broadcast_to(variables.scale, f.start.shape), columns.data.nbytes

@@ -22,10 +22,10 @@ _MATRIX_SIDE = 4096
 _ROWS_EACH, _LITTLE_WORK = 20, 2 * 10**9
 
 
-class Point:
+class Candidate:
     """f's terms at `x`. Margins count from those of `origin`, so both share its rounding."""
 
-    def __init__(self, f: DataReference, x: Floats, origin: "Point | None" = None) -> None:
+    def __init__(self, f: DataReference, x: Floats, origin: "Candidate | None" = None) -> None:
         self.f, self.x, self.origin = f, x, origin or self
         self.margins: Floats = f.matrix.times(x - origin.x if origin else x)
         self.margins += origin.margins if origin else 0
@@ -55,10 +55,10 @@ class Point:
         return np.broadcast_to(change[:, None], slopes.shape)
 
 
-class Newton:
+class NewtonSearch:
     """Steps from the point `at`."""
 
-    def __init__(self, at: Point) -> None:
+    def __init__(self, at: Candidate) -> None:
         self.f, self.at = at.f, at
         #: The multiplications in a sweep of the data, and roughly those in all solves so far.
         self.sweep, self.work = at.f.matrix.entries.size * at.f.matrix.classes, 0
@@ -96,7 +96,7 @@ class Newton:
         longer = [reach.min(), *(t for t in 8.0 ** -np.arange(6) if t > far)]
         lengths = longer if self.blocked else [far]
         ends = (np.where(reach <= t, 0, x + t * direction) for t in lengths)
-        points = (Point(f, end, at.origin) for end in ends)
+        points = (Candidate(f, end, at.origin) for end in ends)
         self.at = max(points, key=lambda point: np.nan_to_num(point.fall, nan=-np.inf))
 
     def _solve(self, free: np.ndarray, right: Floats) -> Floats:

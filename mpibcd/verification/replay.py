@@ -12,7 +12,7 @@ import numpy as np
 from mpibcd.runfile.run import Floats, Integers, Run
 from mpibcd.verification.margins import block_margins
 from mpibcd.verification.reference import Reference, soft_threshold, tracked
-from mpibcd.verification.variables import Variables
+from mpibcd.verification.variables import PhaseMap
 
 
 class Replay:
@@ -22,7 +22,7 @@ class Replay:
     """
 
     def __init__(
-        self, run: Run, reference: Reference, variables: Variables, first: int, stop: int
+        self, run: Run, reference: Reference, variables: PhaseMap, first: int, stop: int
     ) -> None:
         self.reference, self.variables, self.slices = reference, variables, run.slices
         self.first, self.stop = first, stop

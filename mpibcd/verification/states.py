@@ -10,7 +10,7 @@ from mpibcd.verification.data_reference import DataReference
 from mpibcd.verification.findings import Finding, judged
 from mpibcd.verification.gap import search_minimum
 from mpibcd.verification.reference import Reference, Rounding, tracked
-from mpibcd.verification.variables import Variables
+from mpibcd.verification.variables import PhaseMap
 
 
 class StoredStates:
@@ -28,7 +28,7 @@ class StoredStates:
         self.value_slack, self.norm_slack = self.rounding.value, self.rounding.norm
         if reference.offsets is not None:  # they multiply the error of the intercept's gradient
             self.norm_slack *= 1 + np.linalg.norm(reference.offsets)
-        factored = (Variables(phase) for phase in run.phases if phase.factors is not None)
+        factored = (PhaseMap(phase) for phase in run.phases if phase.factors is not None)
         self.norm_slack *= max((variables.amplification for variables in factored), default=1)
         # The allowance grows with ‖x‖, and must not grow until it excuses anything.
         for slack, series in ((self.value_slack, self.values), (self.norm_slack, self.norms)):

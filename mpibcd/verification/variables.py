@@ -9,7 +9,7 @@ import numpy as np
 from mpibcd.runfile.run import Floats, Phase
 
 
-class Variables:
+class PhaseMap:
     """x = matrix @ w, or x = scale * (w - V @ (s * (V.T @ w))). Methods take points as rows.
 
     A matrix or V with K times fewer rows than x has entries applies to each of K classes alike.

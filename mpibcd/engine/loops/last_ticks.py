@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from mpibcd.engine.loops.synchronous import Loop
 from mpibcd.engine.recorder import RunRecorder, StopDecision
-from mpibcd.engine.stopping import ALLOWED_GAP, Reading
+from mpibcd.engine.stopping import Reading
 from mpibcd.engine.task import Task
 from mpibcd.engine.verdict import Verdict
 from mpibcd.objectives.objective import Vector
@@ -19,6 +19,8 @@ from mpibcd.solver.solver import Solver
 
 #: With `--tol`, a gap above this share of the scale gets a warning.
 LARGE_GAP = 1e-2
+#: What rounding the columns once more may add to a gap, as a share of the scale.
+_ROUNDED = 1e-8
 _MOST_STEPS = 1000
 
 
@@ -50,8 +52,7 @@ class LastTicks(Loop):
         problem.exact, problem.pacing = True, nullcontext
         fresh = solver and solver.at.exact
         self.at = solver.at if solver and fresh else problem.evaluate(self.vectors.block(stop.x))
-        self._allowed = ALLOWED_GAP[task.shape.itemsize]
-        share = self._allowed * (task.settings.tol is None) if seeks else LARGE_GAP
+        share = task.terms().allowed_gap * (task.settings.tol is None) if seeks else LARGE_GAP
         intercepts = task.settings.intercept * task.shard.classes
         known = solver.direction if solver and task.settings.precondition != "diagonal" else None
         self.witness = Witness(problem, self.at, intercepts, share, self._halted, known)
@@ -70,10 +71,7 @@ class LastTicks(Loop):
         witness, x = self.witness, self.vectors.whole(self.at.x)
         # Whitening rounds the columns once more, and so does centring in float32.
         centred = self.task.centring is not None and self.task.shape.itemsize == 4
-        gap = (
-            witness.gap(self.at)
-            + (self.problem.rewritten or centred) * self._allowed * witness.scale
-        )
+        gap = witness.gap(self.at) + (self.problem.rewritten or centred) * _ROUNDED * witness.scale
         known = math.isfinite(gap) and not self._verdict.unbounded
         stop = replace(self._proposed, verdict=self._verdict, reading=self._reading, x=x)
         return replace(stop, gap=gap if known else None)

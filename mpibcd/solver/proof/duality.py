@@ -53,7 +53,7 @@ def gradient_rounding(problem: DataProblem, at: Iterate) -> Vector:
     """By how much float64 may have missed each entry of the gradient."""
     shard, sizes = problem.shard, problem.shard.sizes
     errors = _row_errors(problem, at)
-    if not (sizes.small or sizes.outliers):  # every row is typical, so no pass is needed
+    if not sizes.exacting:  # every row is typical, so no pass is needed
         squared, weight = problem.means(errors @ errors, shard.total_rows * sizes.curvatures.sum())
         return np.sqrt(problem.vectors.block(sizes.diagonal) * squared / weight / shard.classes)
     matrix, errors = shard.columns.matrix, errors.reshape(-1, shard.classes)

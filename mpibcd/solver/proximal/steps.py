@@ -17,6 +17,8 @@ from mpibcd.solver.solver import Direction, Heading, Step
 _ROWS, _SHARED_ROWS = 8, 32
 #: The steps lost to a Hessian, for each step taken while its curvatures are wholly out of date.
 _DRIFT_COST = 12.0
+#: The same, for a step in float64 on large data, where the sample may be what holds it back.
+_INEXACT_COST = 0.2
 #: A factorisation serves a ridge that is within this share of its own.
 _SAME_RIDGE = 0.01
 #: A step below this share of the heading shows that the Hessian has missed some rows.
@@ -94,7 +96,8 @@ class ModelSteps(Direction):
             curvatures = shard.curvatures(at.margins, at.objective)
         curvatures = curvatures.reshape(-1, shard.classes)
         if known.hessian:
-            known.lost += _DRIFT_COST * known.hessian.drift(shard, curvatures) + problem.exact
+            known.lost += _DRIFT_COST * known.hessian.drift(shard, curvatures)
+            known.lost += problem.exact * (1.0 if shard.sizes.exacting else _INEXACT_COST)
         cost = 0.0 if problem.exact and shard.sizes.outliers else shape.sweeps(int(count * fill))
         if not known.hessian or refresh_pays("whiten", math.inf, math.inf, known.lost, cost, 0):
             known.hessian = known.model = None
