@@ -207,6 +207,9 @@ def check(seed, folder):
         evident = any(round(cell, 2) == cell for cell in fractions)
         marks = other if evident and draw.random() < 0.2 else style
         later = replace(later, delimiter=other.delimiter, mark=marks.mark)
+        # A lone 13,1 is a number under the training file's decimal comma, not 13 and a label.
+        if len(second) == 1 and not later.header and style.mark == other.delimiter:
+            later = replace(later, delimiter=style.delimiter)
     ids = [f"{draw.choice(['Q', '#', '00'])}{row * 7}" for row in range(rows)]
     carried = ("ref",) * (later.header and draw.random() < 0.5)
     if later.header:

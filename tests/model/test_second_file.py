@@ -91,6 +91,12 @@ def test_a_first_row_of_words_is_a_row(predict):
     assert "--header or --no-header" in predict(None, "colour,size\nred,big\n", code=2)[1]
 
 
+def test_a_first_line_with_a_hash_is_a_row_if_it_has_the_fields(predict):
+    training = "y,c,d\n1,# one,p\n2,two,q\n1,# one,q\n2,two,p\n"
+    assert predict(training, "# one,p\ntwo,q\n")[0] == pytest.approx([1, 2])
+    assert len(predict(None, "# no row\ntwo,\n", "--missing", "mean")[0]) == 1
+
+
 def test_the_decimal_mark_is_that_of_training(predict):
     training = TABLE.astype(float).to_csv(index=False, sep="\t", decimal=",")
     assert predict(training, "a\tb\n12.500\t1\n")[0] == pytest.approx([25_010])

@@ -114,11 +114,11 @@ class Dialect:
 
     def fits(self, line: str) -> bool:
         """Whether a line that starts with `#` has a row's fields, and is no sentence."""
-        fields = self.split(line)
-        if not len(trimmed(fields)) <= self.count <= len(fields) + self.blank:
+        fields, spaced = self.split(line), line.lstrip().startswith("# ")
+        if not len(trimmed(fields)) <= self.count <= len(fields) + self.blank * (not spaced):
             return False
         numbers = [fields[at] for at in self.numeric if 0 < at < len(fields)]
-        if numbers and line.lstrip().startswith("# "):
+        if numbers and spaced:
             return any(cell in self.gaps or is_meant_as_number(cell) for cell in numbers)
         return True
 

@@ -200,7 +200,8 @@ def sniff(name: str, head: bytes, options: ReadOptions, expected: Expected | Non
     elif options.header is None and top < len(rows):
         commented = trimmed(shape.split(lines[comments[-1]].lstrip("# "))) if comments else []
         known = (expected and expected.names) or ()
-        recurs = any(set(row[1:]) & set(commented[1:]) for row in rows)
+        seen = (*(row[1:] for row in rows), expected.words if expected else ())
+        recurs = any(not set(commented[1:]).isdisjoint(cells) for cells in seen)
         if (
             len(commented) == count
             and not recurs
