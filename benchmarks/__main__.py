@@ -13,6 +13,7 @@ BENCHMARKS = (
     "update_cost",
     "multinomial",
     "stragglers",
+    "verdict_cost",
     "verify_cost",
     "startup",
     "convert",

@@ -37,10 +37,13 @@ def draw_sample(
     curvatures: Vector,
     count: int,
     seed: int,
-    diagonal: Vector | None = None,
+    squares: tuple[Vector, Vector] | None = None,
 ) -> Sample:
-    """About `count` rows in all, in proportion to their `curvatures` and lengths."""
-    lengths = shard.sizes.rows
+    """About `count` rows in all, in proportion to their `curvatures` and lengths.
+
+    `squares` are those of the shard at these curvatures, if the caller has them.
+    """
+    lengths, diagonal = squares or (shard.sizes.rows, None)
     if shard.applied is not None or not shard.sizes.diagonal.size:
         lengths, diagonal = shard.squares(curvatures)
     importance = curvatures * (lengths + lengths.sum() / max(len(lengths), 1))

@@ -119,6 +119,9 @@ class DataProblem(Problem):
     def evaluate(self, x: Vector) -> Iterate:
         if self.grid.across.size > 1 or self.rewritten:
             return self.with_margins(x, self.margins(x))
+        if self.knows(x) and not self.exact:
+            zeros, gradient = np.zeros(self.shard.rows), self.shard.sizes.gradient
+            return Iterate(x, self.value(x, zeros), np.array(gradient), zeros)
         last = self.swept(x)
         if not last or last.margins.dtype != self.dtype:
             self._last = None

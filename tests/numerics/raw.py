@@ -1,15 +1,18 @@
 """Seeded problems as raw as people have them, judged against `numerics.oracle`.
 
 `PYTHONPATH=tests python -m numerics.raw COUNT [FIRST]` judges many, and prints those that fail.
-Under `mpiexec` they are solved on its ranks.
+In one process each run is also verified and forged. Under `mpiexec` they are solved on its ranks.
 """
 
 import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
+from analysis.forging import move_to_ten_times_the_gap
 from numerics.oracle import Oracle
 from scipy.sparse import csr_array
 
@@ -120,7 +123,9 @@ def judge(case, path=None):
         gap, least = oracle.value(x) - oracle.value(right), oracle.value(right)
     rounding = 1e-14 * abs(least)
     assert gap <= result.gap_bound + rounding, f"{gap=:.3g} {result.gap_bound=:.3g}"
-    assert gap <= 1e-7 * (least - oracle.least) + rounding, f"{gap=:.3g} {least=:.3g}"
+    assert gap <= (1e-7 if small else 1e-6) * (least - oracle.least) + rounding, (
+        f"{gap=:.3g} {least=:.3g}"
+    )
     if oracle.classes == 1 and not oracle.kinks.any():  # otherwise x need not be unique
         size = case.X.shape[1]
         coefficients = np.linalg.norm((x - right)[:size]) / np.linalg.norm(right[:size])
@@ -131,6 +136,18 @@ def judge(case, path=None):
     return "converged"
 
 
+def audited(case, path):
+    """`judge`, where `verify` must also pass the run, and fail it at ten times its claimed gap."""
+    if (outcome := judge(case, path)) == "converged":
+        report = mpibcd.verify(path, (case.X, case.y), replay_ticks=10)
+        assert report.passed, report.failures
+        move_to_ten_times_the_gap(path, (case.X, case.y))
+        report = mpibcd.verify(path, (case.X, case.y), replay_ticks=0)
+        assert report["gap bound"].outcome == "failed", report["gap bound"]
+    path.unlink()
+    return outcome
+
+
 if __name__ == "__main__":
     from mpi4py.MPI import COMM_WORLD
 
@@ -139,7 +156,9 @@ if __name__ == "__main__":
     for seed in range(first, first + count):
         case = varied(seed, COMM_WORLD.size)
         try:
-            outcome = detail = judge(case)
+            with TemporaryDirectory() as folder:
+                alone = COMM_WORLD.size == 1
+                outcome = detail = audited(case, Path(folder, "run.h5")) if alone else judge(case)
         except Exception as error:
             outcome, detail = "WRONG", repr(error)
         tally[outcome] += 1

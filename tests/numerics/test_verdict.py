@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from numerics.oracle import Oracle
-from numerics.raw import Case, judge, varied
+from numerics.raw import Case, audited, judge, varied
 from scipy import sparse
 from sklearn.datasets import load_diabetes, load_iris, load_wine
 from sklearn.preprocessing import PolynomialFeatures, scale
@@ -23,8 +23,8 @@ def lasso(X, y, problem, l1, method, agents=1, **more):
     return Case(X, y, False, settings | {"method": method, "agents": agents})
 
 
-def test_seeded_problems_of_every_kind():
-    assert [judge(varied(seed)) for seed in range(40)] == ["converged"] * 40
+def test_seeded_problems_of_every_kind_are_right_and_verify_knows_it(tmp_path):
+    assert [audited(varied(seed), tmp_path / "run.h5") for seed in range(25)] == ["converged"] * 25
 
 
 @pytest.mark.parametrize(

@@ -175,8 +175,9 @@ class SolverLoop(Loop):
         left = distance(now) * len(self.recent) / gain if gain > 0 else math.inf
         fall, waited = task.fall(direction.anchor_objective, now), now.tick - direction.anchor_tick
         noisy = now.noise > _NOISY * (now.centred_norm or now.gradient_norm)
-        # The last sweep before the default stop then serves the verdict too.
-        last = task.settings.tol is None and left < 1.2
+        # The last sweep then serves the verdict too, where that needs one.
+        needed = task.settings.tol is None or not task.shard.penalty.smooth
+        last = needed and left < 1.2
         refresh = refresh_pays(
             task.precondition, fall, waited, left, direction.refresh_cost(), SETTLING
         )

@@ -1,6 +1,7 @@
 """The memory of L-BFGS, and the direction that it gives."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -9,10 +10,12 @@ from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.shard import Operator
 from mpibcd.solver.vectors import Vectors
 
+_LONG = 100_000
+
 
 def history_length(size: int) -> int:
     """How many pairs to keep for `size` coordinates: fewer where a pair is large."""
-    return 20 if size <= 100_000 else 8
+    return 20 if size <= _LONG else 8
 
 
 class History:
@@ -22,9 +25,11 @@ class History:
     takes four passes over the tables and two sums over ranks, however many pairs there are.
     """
 
-    def __init__(self, vectors: Vectors, length: int) -> None:
+    def __init__(self, vectors: Vectors, length: int, dtype: Any) -> None:
         self._vectors, most = vectors, history_length(vectors.size)
-        self.moves, self.changes = np.zeros((most, length)), np.zeros((most, length))
+        # Long tables take longer to read than the data, so they have no more digits than it has.
+        self._dtype = dtype if vectors.size > _LONG else np.float64
+        self.moves, self.changes = np.zeros((2, most, length), self._dtype)
         #: f before each move.
         self.levels = np.zeros(most)
         self._products = np.zeros((most, most))
@@ -34,7 +39,9 @@ class History:
     def add(self, move: Vector, change: Vector, level: float) -> None:
         """Remember a step, unless the curvature along it is not positive."""
         used = max(self.rows, default=-1) + 1
-        products = self._vectors.sums(np.append(self.moves[:used] @ change, move @ change))
+        products = self._vectors.sums(
+            np.append(self.moves[:used] @ self._stored(change), move @ change)
+        )
         if 1e-290 < products[-1] < math.inf:
             free = set(range(len(self.moves))) - set(self.rows)
             row = min(free) if free else self.rows.pop(0)
@@ -49,7 +56,7 @@ class History:
     def scale(self, precondition: Operator) -> float:
         """The multiple of the preconditioner that fits the latest step."""
         row = self.rows[-1]
-        change, curvature = self.changes[row], float(self._products[row, row])
+        change, curvature = self.changes[row].astype(np.float64), float(self._products[row, row])
         return curvature / (self._vectors.dot(change, precondition(change)) or curvature)
 
     def direction(self, gradient: Vector, precondition: Operator, scale: float) -> Vector:
@@ -59,10 +66,13 @@ class History:
         used, sums = max(rows) + 1, self._vectors.sums
         moves, changes, shares = self.moves[:used], self.changes[:used], np.zeros(used)
         upper = self._products[np.ix_(rows, rows)]
-        shares[rows] = dtrsv(upper, sums(moves @ gradient)[rows])
-        direction = precondition(shares @ changes - gradient)
+        shares[rows] = dtrsv(upper, sums(moves @ self._stored(gradient))[rows])
+        direction = precondition(self._stored(shares) @ changes - gradient)
         direction *= scale
-        left = upper.diagonal() * shares[rows] + sums(changes @ direction)[rows]
+        left = upper.diagonal() * shares[rows] + sums(changes @ self._stored(direction))[rows]
         shares[rows] = dtrsv(upper, left, trans=1)
-        direction -= shares @ moves
+        direction -= self._stored(shares) @ moves
         return direction
+
+    def _stored(self, vector: Vector) -> Vector:
+        return vector.astype(self._dtype, copy=False)

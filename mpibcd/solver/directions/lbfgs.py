@@ -31,7 +31,7 @@ class Lbfgs(Direction):
         self, problem: Problem, cost: Callable[[str | None], float], unit_steps: bool
     ) -> None:
         self.problem, self._cost, self._unit_steps = problem, cost, unit_steps
-        self.history = History(problem.vectors, len(problem.penalty.ridge))
+        self.history = History(problem.vectors, len(problem.penalty.ridge), problem.dtype)
         self._changed()
 
     def heading(self, at: Iterate) -> Heading:

@@ -44,6 +44,7 @@ def sample_hessian(
     size: int,
     margins: Vector,
     curvatures: Array,
+    precise: bool,
     count: int,
     seed: int,
 ) -> Hessian:
@@ -60,7 +61,9 @@ def sample_hessian(
         exact = np.maximum(exact, _FLATTEST * shard.sizes.diagonal[moving])
     exact = np.where(curved, exact, _UNCURVED * shard.sizes.diagonal[moving] + 1e-200)
 
-    sample = draw_sample(shard, grid, summed, count, seed, exact[:size])
+    sample = draw_sample(
+        shard, grid, summed, count, seed, (grid.across.sum(passes[0][0]), exact[:size])
+    )
     chances, coupling = (
         (summed[sample.rows] / sample.weights**2)[:, None],
         shard.loss.coupling(margins),
@@ -69,7 +72,8 @@ def sample_hessian(
     q = None if coupling is None else coupling[sample.rows] / np.sqrt(shard.total_rows * chances)
     roots = np.sqrt(curvatures[sample.rows] / chances + (0.0 if q is None else q**2))
     scale = 1 / np.sqrt(exact[:size])  # scaled, the products cannot underflow
-    head = np.zeros((size, size), problem.dtype, order="F")
+    head = np.zeros((size, size), np.float64 if precise else shard.dtype, order="F")
+    damping = _DAMPING[head.itemsize]
     for matrix, rows, places in whole_rows(shard, sample.rows) if size else ():
         own = roots[places], None if q is None else q[places]
         _add_rows(head, matrix, rows, moving[:size], *own, scale)
@@ -79,7 +83,7 @@ def sample_hessian(
 
     base = exact.copy()
     base[:size] = sample.missed(head.diagonal())
-    base[:size] += _DAMPING[problem.dtype.itemsize] * exact[:size]
+    base[:size] += damping * exact[:size]
     return Hessian(head, base, summed, shard.loss.weights)
 
 

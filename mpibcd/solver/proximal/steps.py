@@ -17,8 +17,8 @@ from mpibcd.solver.solver import Direction, Heading, Step
 _ROWS, _SHARED_ROWS = 8, 32
 #: The steps lost to a Hessian, for each step taken while its curvatures are wholly out of date.
 _DRIFT_COST = 12.0
-#: The same, for a step in float64 on large data, where the sample may be what holds it back.
-_INEXACT_COST = 0.2
+#: On large data, so many steps in float64 show that the Hessian needs that precision too.
+_ROUGH_STEPS = 12
 #: A factorisation serves a ridge that is within this share of its own.
 _SAME_RIDGE = 0.01
 #: A step below this share of the heading shows that the Hessian has missed some rows.
@@ -47,6 +47,7 @@ class ModelSteps(Direction):
         self.problem, self._working, self._known = working.problem, working, known
         self._rows = _SHARED_ROWS if shared else _ROWS
         self._penalty, self._damping = self.problem.shard.penalty[working.moving], 0.0
+        self._exact_steps = 0
         if known.model:
             known.model[0].forget()
 
@@ -89,19 +90,20 @@ class ModelSteps(Direction):
         count = shape.sample_rows(self._rows)
         # Sparse rows have this share of the products of dense ones.
         fill = min(entries / (shape.rows * shape.size), 1.0) if shard.columns.sparse else 1.0
-        if problem.exact:  # near the minimum a floor would only slow the last digits
+        self._exact_steps += problem.exact
+        precise = problem.exact and (shard.sizes.exacting or self._exact_steps > _ROUGH_STEPS)
+        if precise:  # near the minimum a floor would only slow the last digits
             curvatures = shard.loss.row_curvatures(shard.loss.derivatives(at.margins)[1])
             curvatures /= shard.total_rows
         else:
             curvatures = shard.curvatures(at.margins, at.objective)
         curvatures = curvatures.reshape(-1, shard.classes)
         if known.hessian:
-            known.lost += _DRIFT_COST * known.hessian.drift(shard, curvatures)
-            known.lost += problem.exact * (1.0 if shard.sizes.exacting else _INEXACT_COST)
+            known.lost += _DRIFT_COST * known.hessian.drift(shard, curvatures) + precise
         cost = 0.0 if problem.exact and shard.sizes.outliers else shape.sweeps(int(count * fill))
         if not known.hessian or refresh_pays("whiten", math.inf, math.inf, known.lost, cost, 0):
             known.hessian = known.model = None
             known.lost, known.samples = 0.0, known.samples + 1
-            chosen = working.moving, working.head, at.margins, curvatures
+            chosen = working.moving, working.head, at.margins, curvatures, precise
             known.hessian = sample_hessian(problem, *chosen, count, problem.seed + known.samples)
         return known.hessian

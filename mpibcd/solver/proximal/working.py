@@ -75,7 +75,6 @@ def choose(problem: DataProblem, at: Iterate, longest: int) -> WorkingSet:
     grid = shard.grid.with_offsets(np.searchsorted(kept, shard.grid.offsets).tolist())
     own = kept[grid.span] - shard.span.start
     columns = shard.columns.like(_taken(shard.columns, own[::classes] // classes))
-    lengths = grid.across.sum(columns.single.squares(shard.sizes.curvatures)[0])
     part = replace(
         shard,
         columns=columns,
@@ -83,7 +82,7 @@ def choose(problem: DataProblem, at: Iterate, longest: int) -> WorkingSet:
         penalty=shard.penalty[kept],
         grid=grid,
         span=grid.span,
-        sizes=replace(shard.sizes, rows=lengths, diagonal=diagonal[kept]),
+        sizes=replace(shard.sizes, diagonal=diagonal[kept], gradient=None),
     )
     share, pacing = part.work / max(shard.work, 1), problem.pacing
     inner = DataProblem(
