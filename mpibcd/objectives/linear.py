@@ -231,6 +231,9 @@ class LinearShard(Shard):
         diagonal = self.sizes.diagonal
         spread = diagonal.sum() * float((diagonal[span] * x) @ x) / self.total_rows
         spread *= self.loss.mean_curvature(objective / self.sizes.weight)
+        if (shrinks := self.variables.shrinks) is not None:  # a shrunk factor's terms cancel
+            slopes = max(objective - self.least, 0.0) / self.total_rows
+            spread += diagonal[span].sum() * slopes / 2 / (1 - shrinks.max()) ** 2
         return (float(np.finfo(self.dtype).eps) / 4) ** 2 * spread
 
     def pl_constant(self) -> float | None:

@@ -23,7 +23,8 @@ from mpibcd.precondition.shape import PILOT_ROWS, Shape
 #: The greatest `misfit` of a model that is as good as the full Hessian.
 _GOOD_FIT = 0.15
 #: If even the weakest factor is this many times what noise gives, there are more to be found.
-_STRONG = 1.5
+#: That can be told after so many rounds.
+_STRONG, _TELLING_ROUNDS = 1.5, 3
 #: The least share of a column's curvature that D² keeps, in units of the data's precision. What
 #: is left of a column is a difference, and below this it is rounding.
 _LEAST_SHARE = 100
@@ -76,13 +77,15 @@ def fit_factors(
         scale = _inverse_root(sample.diagonal + shard.ridge)
         start = np.random.default_rng([seed, rank])  # the same in layers of any length
         factors = start.normal(0, shard.size**-0.5, (shard.size, min(rank, shard.size)))
-        for rows in PILOT_ROWS:
+        for done, rows in enumerate(PILOT_ROWS, 1):
             pilot = sample.part(random.permutation(known)[: -(-rows // grid.depth)])
             model = _fitted(shard, grid, pilot, scale, factors)
             scale, factors, strengths = model.spectrum(shard.ridge)
-        # Ranks may round differently, so each decision is a vote.
-        exhausted = rank < shard.size and not strengths[-1] < _STRONG * model.noise
-        if not grid.total(exhausted)[0]:
+            # Ranks may round differently, so each decision is a vote.
+            exhausted = rank < shard.size and not strengths[-1] < _STRONG * model.noise
+            if done >= _TELLING_ROUNDS and grid.total(exhausted)[0]:
+                break
+        else:
             variables = model.variables(shard.ridge)
             if fits := not grid.total(not misfit(shard, variables, fresh) < _GOOD_FIT)[0]:
                 break

@@ -165,3 +165,8 @@ def test_auto_whitens_once_progress_shows_a_flat_direction(wide, tmp_path):
     run = mpibcd.simulate(X, y, **settings)
     assert run.converged and chosen(run) == "whiten" and run.ticks < 250
     assert np.linalg.norm(oracle.gradient(X, y, 1e-3, run.x)) < 1e-7
+
+
+def test_the_default_stop_does_not_chase_the_rounding_that_factors_magnify(wide):
+    run = mpibcd.simulate(*wide, l2=0.001, agents=2, staleness=2, schedule="worst")
+    assert run.converged and run.ticks < 60
