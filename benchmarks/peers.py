@@ -96,7 +96,7 @@ PEERS = {
 #: in order: the solver, its precision, and the half decades of tolerance that reached the gap.
 CONTENDERS = {
     "like100k": [("cyanure catalyst-miso", "float32", 16)],
-    "like400k": [("cyanure catalyst-miso", "float32", 15)],
+    "like400k": [("cyanure catalyst-miso", "float32", 13)],
     "fashion": [
         ("scikit-learn newton-cholesky", "float32", 8),
         ("scikit-learn newton-cg", "float32", 13),
