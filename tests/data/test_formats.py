@@ -236,6 +236,7 @@ LABELS = pd.Series(Y, name="churn")
         LABELS.set_axis(list("pqrst")).rename_axis("id").to_csv(sep="\t"),
         LABELS.set_axis(range(1, 6)).to_csv(index_label=False, quoting=2, sep=" "),
         pd.DataFrame({"label": Y, "fold": 3}).to_csv(),
+        LABELS.set_axis(["1", "1,5", "2", "2,5", "3"]).to_csv(sep=";"),
     ],
 )
 def test_label_files_with_a_header_or_an_index(content, write, load):

@@ -136,7 +136,7 @@ class Sidecar:
                     f"row {row} of {self._path} is for {quoted(key)}, but that of {reader.name} "
                     f"is {quoted(other)}; rows are matched by position, so put both in one order"
                 )
-        order = [meaning(key) for key in keys if is_number(key)]
+        order = [key for key in map(meaning, keys) if not isinstance(key, str)]
         if not theirs and order != sorted(order):
             reader.warnings.append(
                 f"the index of {self._path} is out of order, and was not used: its rows were "
