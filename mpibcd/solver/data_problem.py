@@ -168,7 +168,7 @@ class DataProblem(Problem):
 
     def slight(self, at: Iterate, shift: Vector) -> bool:
         """Whether the loss is linear in its slopes over this `shift` of an exact point."""
-        return self.finer_than_x and not self.means(np.count_nonzero(~_short(at.margins, shift)))[0]
+        return self.finer_than_x and not self.means(np.count_nonzero(~self._short(at, shift)))[0]
 
     def slopes_after(self, at: Iterate, shift: Vector) -> Vector:
         """The loss's slopes after a `shift`, even of less than the margins' last digit."""
@@ -177,7 +177,7 @@ class DataProblem(Problem):
             loss.derivatives, (at.margins, at.margins + shift)
         )
         linear = (before if at.slopes is None else at.slopes) + loss.slope_change(curvatures, shift)
-        holds = _short(at.margins, shift) & ((curvatures > 0) == (later > 0))
+        holds = self._short(at, shift) & ((curvatures > 0) == (later > 0))
         if loss.target == "sign":  # no margin has a slope of the other sign
             holds &= linear * loss.targets <= 0
         return np.where(
@@ -212,12 +212,15 @@ class DataProblem(Problem):
         inverse = inverse_hessian(self.shard, self.shape, kind, curvatures, self.seed + seed)
         return lambda v: self._through("trmv", inverse(self._through("trmv", v, transposed=True)))
 
+    def _short(self, at: Iterate, shift: Vector) -> Array:
+        limits = _SLIGHT_SHIFT * (1 + np.abs(at.margins))
+        if self.loss.classes > 1:  # only differences matter, which may be small between large ones
+            curved = self.loss.row_curvatures(self.loss.derivatives(at.margins)[1]) > 0
+            limits[curved] = np.minimum(limits[curved], _SLIGHT_SHIFT**0.5)
+        return np.abs(shift) <= limits
+
     def _through(self, routine: str, vector: Vector, transposed: bool = False) -> Vector:
         if self._applied is None:
             return vector
         whole = triangular(routine, self._applied, self.vectors.whole(vector), transposed)
         return self.vectors.block(whole)
-
-
-def _short(margins: Vector, shift: Vector) -> Array:
-    return np.abs(shift) <= _SLIGHT_SHIFT * (1 + np.abs(margins))

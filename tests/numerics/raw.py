@@ -1,9 +1,11 @@
 """Seeded problems as raw as people have them, judged against `numerics.oracle`.
 
 `PYTHONPATH=tests python -m numerics.raw COUNT [FIRST]` judges many, and prints those that fail.
-In one process each run is also verified and forged. Under `mpiexec` they are solved on its ranks.
+In one process each run is also verified and forged, unless UNVERIFIED is set, which takes a third
+of the time. Under `mpiexec` they are solved on its ranks.
 """
 
+import os
 import sys
 import warnings
 from collections import Counter
@@ -157,7 +159,7 @@ if __name__ == "__main__":
         case = varied(seed, COMM_WORLD.size)
         try:
             with TemporaryDirectory() as folder:
-                alone = COMM_WORLD.size == 1
+                alone = COMM_WORLD.size == 1 and not os.environ.get("UNVERIFIED")
                 outcome = detail = audited(case, Path(folder, "run.h5")) if alone else judge(case)
         except Exception as error:
             outcome, detail = "WRONG", repr(error)

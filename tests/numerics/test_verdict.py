@@ -38,6 +38,13 @@ def test_l1_is_not_flat_along_a_shift_of_every_class(load, l1, least, method):
     assert result.objective == pytest.approx(least, abs=1e-6) and result.gap_bound < 1e-8
 
 
+@pytest.mark.parametrize("seed", [443, 669, 1018])
+def test_a_huge_cell_that_ties_two_classes(seed):
+    case = varied(seed)
+    assert case.settings["problem"] == "multinomial" and case.X.max() > 1e12
+    assert judge(case) == "converged"
+
+
 def test_nearly_equal_columns_in_float32_above_four_million_entries():
     random = np.random.default_rng(1)
     level, own = random.normal(size=(210_000, 1)), random.normal(size=(210_000, 20))

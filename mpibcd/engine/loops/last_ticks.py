@@ -72,6 +72,7 @@ class LastTicks(Loop):
         # Whitening rounds the columns once more, and so does centring in float32.
         centred = self.task.centring is not None and self.task.shape.itemsize == 4
         gap = witness.gap(self.at) + (self.problem.rewritten or centred) * _ROUNDED * witness.scale
+        gap += witness.blur(self.at)
         known = math.isfinite(gap) and not self._verdict.unbounded
         stop = replace(self._proposed, verdict=self._verdict, reading=self._reading, x=x)
         return replace(stop, gap=gap if known else None)

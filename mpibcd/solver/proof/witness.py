@@ -79,6 +79,10 @@ class Witness:
         residual = np.abs(problem.penalty.residual(at.x, at.gradient))
         return not problem.vectors.sum((residual > 100 * gradient_rounding(problem, at)).any())
 
+    def blur(self, at: Iterate) -> float:
+        """By how much the rounding of its margins may have changed f `at` a point."""
+        return self.problem.vectors.dot(gradient_rounding(self.problem, at), np.abs(at.x)) / 32
+
     def unbounded(self) -> bool:
         """Whether f has no minimum, as it falls for ever while the coefficients grow."""
         problem, loss = self.problem, self.problem.loss

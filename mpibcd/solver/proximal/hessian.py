@@ -68,9 +68,9 @@ def sample_hessian(
         (summed[sample.rows] / sample.weights**2)[:, None],
         shard.loss.coupling(margins),
     )
-    # In its margins a row's Hessian is diag(curvatures + q²) - q·qᵀ.
+    # In its margins a row's Hessian has the `curvatures` on its diagonal, and -q·qᵀ off it.
     q = None if coupling is None else coupling[sample.rows] / np.sqrt(shard.total_rows * chances)
-    roots = np.sqrt(curvatures[sample.rows] / chances + (0.0 if q is None else q**2))
+    roots = np.sqrt(curvatures[sample.rows] / chances)
     scale = 1 / np.sqrt(exact[:size])  # scaled, the products cannot underflow
     head = np.zeros((size, size), np.float64 if precise else shard.dtype, order="F")
     damping = _DAMPING[head.itemsize]
@@ -117,5 +117,5 @@ def _add_rows(
             part = np.zeros((len(own), len(own)), head.dtype, order="F")
             add_gram(part, block[:, own], every, roots[batch, label], scale[own])
             head[np.ix_(own, own)] += part
-    head -= opposed
+    head -= opposed * (classes[:, None] != classes)
     return None
