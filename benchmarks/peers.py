@@ -98,12 +98,16 @@ CONTENDERS = {
     "like100k": [("cyanure catalyst-miso", "float32", 16)],
     "like400k": [("cyanure catalyst-miso", "float32", 13)],
     "fashion": [
+        ("cyanure catalyst-miso", "float32", 13),
         ("scikit-learn newton-cholesky", "float32", 8),
         ("scikit-learn newton-cg", "float32", 13),
         ("scikit-learn-intelex lbfgs", "float64", 4),
         ("scikit-learn-intelex newton-cg", "float32", 13),
     ],
-    "dense100k": [("scikit-learn-intelex lbfgs", "float32", 3)],
+    "dense100k": [
+        ("scikit-learn-intelex lbfgs", "float32", 3),
+        ("cyanure catalyst-miso", "float32", 13),
+    ],
     "sparse": [
         ("liblinear-multicore dual", "float64", 2),
         ("liblinear-multicore primal", "float64", 7),

@@ -27,9 +27,8 @@ LONGEST_REPEATED = 8.0
 FIRST_RUNG = {"scikit-learn": 10, "scikit-learn-intelex": 10, "liblinear-multicore": 2, "snapml": 3}
 FIRST_RUNG["cyanure"] = 15
 OUR_FIRST_RUNG = 7
-OURS = ("accelerated", "lockstep", "quorum")
-#: The methods that need more rows than features, and those that a checkout of version 1.0 has.
-TALL_ONLY, OLD = ("quorum",), ("accelerated", "lockstep")
+#: On two ranks `quorum` is `lockstep`.
+OURS = ("accelerated", "lockstep")
 
 
 @dataclass(frozen=True)
@@ -113,11 +112,10 @@ def race_ours(judge: Judge, old: Path | None) -> tuple[Results, dict[str, Trial]
     """Each method at the gap, and at its default tolerance. A search resumes on its last rung."""
     note = judge.path.with_suffix(".rungs.json")
     rungs = json.loads(note.read_text()) if note.exists() else {}
-    tall = judge.X.shape[0] > judge.X.shape[1]
     results: Results = {}
     defaults = {}
-    for method in (method for method in OURS if tall or method not in TALL_ONLY):
-        for checkout in (None, old) if old and method in OLD else (None,):
+    for method in OURS:
+        for checkout in (None, old) if old else (None,):
             name = f"mpibcd {method}" + ", old checkout" * bool(checkout)
             print(judge.path.stem, name, file=sys.stderr, flush=True)
             attempt = partial(try_ours, judge, method, checkout)
@@ -232,16 +230,17 @@ def main() -> None:
         help="all of them take hours",
     )
     options.add_argument("--old", type=Path, help="a checkout to time beside this one")
+    options.add_argument("--old-sets", nargs="+", choices=TITLES, default=list(TITLES))
     args = options.parse_args()
     sets: dict[str, Results] = {}
     for name in args.sets:
         judge = Judge(data_file(args.folder, name))
-        results, defaults = race_ours(judge, args.old)
+        results, defaults = race_ours(judge, args.old if name in args.old_sets else None)
         if args.peers != "none":
             results |= race_peers(judge, name, args.peers == "all")
         sets[name] = dict(sorted(results.items(), key=lambda item: order(item[1])))
         print(f"**{TITLES[name]}**\n\n{describe(sets[name], defaults)}\n", flush=True)
-    if len(sets) == len(TITLES) and args.peers != "none":
+    if len(sets) > 1 and args.peers != "none":
         plot(sets)
 
 

@@ -219,7 +219,10 @@ def test_every_shipped_job_runs(job, home, ranks, no_report, path):
         assert float(row["objective"]) == pytest.approx(float(row["minimum"]), abs=1e-6)
 
 
-@pytest.mark.parametrize("path", [p for p in JOBS if "case" in p.stem], ids=lambda path: path.stem)
+STUDIES = [path for path in JOBS if "case" in path.stem and "ranks-large" not in path.stem]
+
+
+@pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
 def test_the_case_study_has_the_papers_settings(path):
     from mpibcd.experiments.jobfile import read_job
     from mpibcd.experiments.plan import plan

@@ -64,7 +64,8 @@ def test_synchronous_methods_resume_and_reach_the_optimum_of_real_rows(real, tmp
 def test_lockstep_follows_the_curvature_and_needs_few_sweeps():
     X, y = synthetic_arrays(10_000, 200, seed=7, like="epsilon", dtype="float64")
     run = mpibcd.solve(X, y, l2=0.01, method="lockstep", precondition="factors", max_ticks=7)
-    least = oracle.objective(X, y, 0.01, oracle.minimiser(X, y, 0.01))
+    peer = LogisticRegression(C=100, fit_intercept=False, solver="newton-cholesky", tol=1e-10)
+    least = oracle.objective(X, y, 0.01, peer.fit(X, y).coef_[0])
     assert oracle.objective(X, y, 0.01, run.x) - least < 1e-6 * (np.log(2) - least)
 
 
@@ -165,6 +166,7 @@ def test_auto_whitens_once_progress_shows_a_flat_direction(wide, tmp_path):
     run = mpibcd.simulate(X, y, **settings)
     assert run.converged and chosen(run) == "whiten" and run.ticks < 250
     assert np.linalg.norm(oracle.gradient(X, y, 1e-3, run.x)) < 1e-7
+    assert mpibcd.verify(run.path, data=(X, y))["replay"].outcome == "passed"
 
 
 def test_the_default_stop_does_not_chase_the_rounding_that_factors_magnify(wide):
