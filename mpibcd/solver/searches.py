@@ -76,7 +76,7 @@ def least_along(
         low, high = (distance, high) if slope < 0 else (low, distance)
         if high == math.inf:
             near = newton < 1.2 * distance < 2 or (distance == 1 and newton < _GROWTH)
-            distance = newton if near or shard.quadratic and newton < high else _GROWTH * distance
+            distance = newton if near or (shard.quadratic and newton < high) else _GROWTH * distance
         elif low < newton < high and (abs(slope) < -first or shard.quadratic):
             distance = newton
         else:

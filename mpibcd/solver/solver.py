@@ -31,6 +31,8 @@ Search = Callable[[Any, Iterate, Heading], Step]
 class Direction(ABC):
     """Only `heading` is required. The rest serve a direction with a memory."""
 
+    #: About f - f* before the last step, if that was solved for and its model held.
+    estimate = math.inf
     #: f and the tick at the last `refresh`.
     anchor_objective, anchor_tick = math.inf, 0
 

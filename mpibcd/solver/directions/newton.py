@@ -29,8 +29,6 @@ class Newton(Direction):
     ) -> None:
         self.problem, self._enough, self._tied = problem, enough, tied
         self._steps = 0
-        #: About f - f* before the last step, if that was solved for and its model held.
-        self.estimate = math.inf
 
     def heading(self, at: Iterate) -> Heading:
         problem, loss = self.problem, self.problem.loss
@@ -50,9 +48,8 @@ class Newton(Direction):
         return Heading(move, shift)
 
     def _ends(self, at: Iterate, move: Vector, left: Vector, share: float) -> bool:
-        far = -self.problem.vectors.dot(at.gradient, move) > _FAR * (
-            at.objective - self.problem.least
-        )
+        room = at.objective - self.problem.least
+        far = -self.problem.vectors.dot(at.gradient, move) > _FAR * room
         return share <= (_ROUGH if far else _FINE) or self._enough(left)
 
 

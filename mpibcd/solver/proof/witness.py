@@ -24,6 +24,8 @@ _ROUNDING = 4e-15
 _UNSEEN = 1e-12
 #: So many steps without progress end the descent: with a model that holds, and without one.
 _AT_ROUNDING, _IDLE = 3, 25
+#: An estimate of the gap before the last step counts so many times over.
+_CAUTION = 50
 #: Coefficients of equal columns that differ by more than this share are made equal.
 _UNEQUAL = 1e-4
 
@@ -103,13 +105,11 @@ class Witness:
             tied = self._tied or averaging(problem)
             if problem.vectors.sum(((x := tied(before.x)) != before.x).any()):
                 before = problem.evaluate(x)
-            self._solver = Solver(
-                problem, Newton(problem, self._enough, tied), search_margins, before
-            )
+            newton = Newton(problem, self._enough, tied)
+            self._solver = Solver(problem, newton, search_margins, before)
         elif not self._solver:
-            self._solver = Solver(
-                problem, self._direction or ProximalNewton(problem), search_proximal, before
-            )
+            proximal = self._direction or ProximalNewton(problem)
+            self._solver = Solver(problem, proximal, search_proximal, before)
         self._solver.at = before
         self._solver.step()
         self._fall = before.objective - self._solver.at.objective
@@ -121,18 +121,15 @@ class Witness:
         self._tied = averaging(problem)
         tied = self._tied(x)
         typical = math.sqrt(problem.vectors.dot(tied, tied)) / 100
-        if changed := bool(
-            problem.vectors.sum((np.abs(tied - x) > _UNEQUAL * (np.abs(tied) + typical)).any())
-        ):
+        unequal = np.abs(tied - x) > _UNEQUAL * (np.abs(tied) + typical)
+        if changed := problem.vectors.sum(unequal.any()) > 0:
             self._arrive(problem.evaluate(tied))
         return changed
 
     def _enough(self, residual: Vector) -> bool:
         """Whether a gradient of this size would end the descent, or it must end anyway."""
-        norm, penalty = (
-            self.problem.vectors.dot(residual, residual) ** 0.5,
-            self.problem.shard.penalty,
-        )
+        norm = self.problem.vectors.dot(residual, residual) ** 0.5
+        penalty = self.problem.shard.penalty
         penalised = penalty[: len(penalty.ridge) - self._intercepts]
         return penalised.gap_within(norm, math.inf) <= self.target / 8 or self._halted()
 
@@ -140,18 +137,16 @@ class Witness:
         problem = self.problem
         at = levelled(problem, at) if self._intercepts else at
         self.at, self.scale = at, self._scale(at)
-        estimate = getattr(self._solver and self._solver.direction, "estimate", math.inf)
+        estimate = self._solver.direction.estimate if self._solver else math.inf
         if self.proves:
             # Until f has stopped falling, rounding excuses only the sums that must be 0.
-            stopped = self._fall <= self.target / 10
-            self._slack = (
-                gradient_rounding(problem, at)
-                if stopped
-                else intercept_rounding(problem, at, self._intercepts)
-            )
+            if self._fall <= self.target / 10:
+                self._slack = gradient_rounding(problem, at)
+            else:
+                self._slack = intercept_rounding(problem, at, self._intercepts)
             self.own_gap = duality_gap(problem, at, at, self._slack)
         else:
-            self.own_gap = min(50 * estimate, at.objective - problem.least)
+            self.own_gap = min(_CAUTION * estimate, at.objective - problem.least)
         lowest, tightest = self._best
         idle = not (lowest - at.objective > _UNSEEN * self.scale or self.own_gap < 0.7 * tightest)
         if not idle:
