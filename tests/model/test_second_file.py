@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from pathlib import Path
 
 import h5py
@@ -131,6 +132,17 @@ def test_durations_are_converted_to_the_unit_of_training(predict, command):
     assert "'a' holds numbers without a unit" in predict(None, TABLE, code=2)[1]
     assert "(a): '1' has no unit" in predict(None, TABLE.to_csv(), code=2)[1]
     assert "'a' holds numbers in seconds" in predict(TABLE, timed("s"), code=2)[1]
+
+
+def test_labels_that_are_durations_are_scored_in_the_unit_of_training(predict, command):
+    def timed(unit):
+        return TABLE.assign(y=TABLE["y"].to_numpy().astype("m8[s]").astype(f"m8[{unit}]"))
+
+    predictions, told = predict(timed("ms"), timed("us"))
+    assert predictions == pytest.approx(1000 * TABLE["y"])
+    assert float(re.search(r"rmse\s+([-+.\de]+)", told, re.IGNORECASE)[1]) < 1e-3
+    command("prepare", "new", "--regression", "-o", "new.h5")
+    assert "in microseconds" in command("predict", "run.h5", "new.h5", code=2).err
 
 
 def test_amounts_and_units_must_be_those_of_training(predict):

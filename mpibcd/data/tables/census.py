@@ -151,4 +151,5 @@ class Census(Coder):
         facts = tuple(names) or None, tuple(means[used].tolist()), levels, tuple(answers)
         plain = len(used) == len(means) and not (tables or self.filled.any())
         vanishing = self.filled[used] * (means[used] == 0)
-        return Recoding(Encoding(*facts, units, form), used, tables, nonzeros, vanishing, plain)
+        encoding = Encoding(*facts, units, form, self.label_unit)
+        return Recoding(encoding, used, tables, nonzeros, vanishing, plain)

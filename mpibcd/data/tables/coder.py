@@ -58,6 +58,7 @@ class Coder:
         self.textual: set[int] = set()
         #: The unit of each slot of amounts or durations.
         self.units: dict[int, str] = {}
+        self.label_unit: str | None = None
         #: The slots that have a cell which cannot be read, with the refusal of the first.
         self.faults: dict[int, str] = {}
         #: The first such cells of each slot, with their counts.

@@ -47,6 +47,8 @@ class Encoding:
     #: The units of the columns of amounts and durations. None from a release that kept none.
     units: dict[int, str] | None = field(default=None, compare=False)
     form: TextForm | None = field(default=None, compare=False)
+    #: The unit of the labels, if they are durations.
+    label_unit: str | None = field(default=None, compare=False)
 
     @property
     def has_text(self) -> bool:
@@ -55,7 +57,8 @@ class Encoding:
 
     def named_units(self) -> dict[str, str]:
         """The `units` by the names of their columns."""
-        return {self.names[at]: unit for at, unit in (self.units or {}).items() if self.names}
+        named = {self.names[at]: unit for at, unit in (self.units or {}).items() if self.names}
+        return named | ({"the labels": self.label_unit} if self.label_unit else {})
 
     def starts(self) -> NDArray[np.int64]:
         """Each column's first feature, and then the number of features."""
@@ -100,7 +103,8 @@ class Encoding:
         names = held["names"] and tuple(held["names"])
         units = held.get("units") and {int(at): unit for at, unit in held["units"].items()}
         form = held.get("form") and TextForm(**held["form"])
-        return cls(names, tuple(held["means"]), levels, tuple(held["answers"]), units, form)
+        facts = names, tuple(held["means"]), levels, tuple(held["answers"])
+        return cls(*facts, units, form, held.get("label_unit"))
 
 
 @dataclass(frozen=True, eq=False)

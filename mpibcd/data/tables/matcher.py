@@ -41,6 +41,7 @@ class Matcher(Coder):
         }
         self.textual = {*self._codes, *(encoding.answers if encoding else ())}
         self.units = dict(encoding.units or {}) if encoding else {}
+        self.label_unit = encoding.label_unit if encoding else None
         #: Whether the model is of a release that kept no units, and cut `1 #2` short.
         self._earlier = bool(encoding and encoding.units is None)
         self._unseen: dict[int, Counter[str]] = {}

@@ -121,7 +121,8 @@ class TypedTable(TableReader):
                 self.coder.declare(slot, "number")  # also if a later part has it as text
         batch.labels, batch.weights = vector(self.roles.label), vector(self.roles.weight)
         if batch.labels is not None and batch.labels.dtype.kind == "m":
-            batch.labels = _counted(batch.labels, _unit(batch.labels))
+            self.coder.label_unit = self.coder.label_unit or _unit(batch.labels)
+            batch.labels = _counted(batch.labels, self.coder.label_unit)
         batch.ids = self.identifiers(lambda place: column(place, True))
         return batch
 
