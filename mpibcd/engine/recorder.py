@@ -89,7 +89,9 @@ class RunRecorder:
         """Decide on the next reading. Pass it to `keep` if the decision says to record it."""
         if not hasattr(self, "rule"):
             self.measure_from(reading)
-        verdict = self.rule.verdict(reading) or self.cut_short(reading.tick, interrupted)
+        verdict = self.rule.verdict(reading)
+        if verdict in (None, Verdict.SLOW):  # a crawl would go on, or be handed over
+            verdict = self.cut_short(reading.tick, interrupted) or verdict
         return self.decision(reading, verdict)
 
     def decision(self, reading: Reading, verdict: Verdict | None) -> StopDecision:

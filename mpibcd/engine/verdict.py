@@ -10,7 +10,7 @@ class Verdict(StrEnum):
 
     #: A duality gap in float64 shows that f is at its minimum.
     PROVEN = "proven"
-    #: There is no dual point, and Newton's method finds no lower f.
+    #: Newton's method finds no lower f, but there is no dual point, or rounding hides it.
     ESTIMATED = "estimated"
     #: The gradient is below the tolerance. On data, by default, this only proposes a stop.
     TOLERANCE = "tolerance"
@@ -46,8 +46,8 @@ def caution(verdict: Verdict, run: Mapping[str, Any], counts: bool) -> str | Non
     """What is wrong with the problem or the tolerance, rather than with the method."""
     if verdict is Verdict.LOOSE_TOLERANCE:
         return (
-            f"--tol {run['tol']:g} is met, but f is still about "
-            f"{run.get('gap_bound', run.get('gap_estimate', 0.0)) / 2:.2g} above its minimum. The "
+            f"--tol {run['tol']:g} is met, but f is still up to "
+            f"{run.get('gap_bound', run.get('gap_estimate', 0.0)):.2g} above its minimum. The "
             "tolerance is relative to x = 0, where an outlier, an offset or a large column can "
             "dominate. Lower --tol, or leave it out"
         )

@@ -80,7 +80,7 @@ def test_algorithm_1_goes_on_until_the_check_passes(tmp_path):
 
 def test_a_given_tolerance_keeps_its_meaning_and_warns_of_a_large_gap():
     X, y = with_outlier()
-    with pytest.warns(mpibcd.ConvergenceWarning, match="tol 0.001 is met, but f is still about"):
+    with pytest.warns(mpibcd.ConvergenceWarning, match="tol 0.001 is met, but f is still up to"):
         result = mpibcd.solve(X, y, tol=1e-3, method="lockstep")
     assert result.converged and result.gradient_norm <= 1e-3 * np.linalg.norm(y @ X) / 2 / len(y)
     assert 0.1 < result.objective - minimum(X, y, intercept=False)[1] <= result.gap_bound

@@ -81,6 +81,20 @@ def test_a_weak_hinge_lasso_on_wide_counts_is_proven_in_few_ticks():
     np.testing.assert_allclose(pull[result.x != 0], 0.1 * np.sign(result.x[result.x != 0]), 1e-6)
 
 
+@pytest.mark.parametrize("problem", ["logistic", "least-squares"])
+def test_a_difference_that_rounding_hides_is_not_called_converged(problem):
+    start, length, other, noise = np.random.default_rng(0).normal(size=(4, 1000))
+    start = 1.7e12 + 1000 * start
+    X, y = np.c_[start, start + length / 100, other], length + other + noise
+    y = np.sign(y) if problem == "logistic" else y
+    settings = {"problem": problem, "l2": 1e-3, "method": "lockstep"}
+    with pytest.warns(mpibcd.ConvergenceWarning, match="not converged"):
+        result = mpibcd.solve(X, y, **settings)
+    # The same margins, under a penalty that is no weaker.
+    better = mpibcd.solve(np.c_[(X[:, 1] - X[:, 0]) / 2, other], y, **settings)
+    assert 0.01 < result.objective - better.objective <= result.gap_bound
+
+
 def test_an_ill_conditioned_polynomial_keeps_its_digits():
     powers = np.arange(21.0)[:, None] ** np.arange(6)
     basis = np.linalg.qr(powers / np.linalg.norm(powers, axis=0))[0]

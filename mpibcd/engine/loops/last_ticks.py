@@ -71,7 +71,9 @@ class LastTicks(Loop):
         witness, x = self.witness, self.vectors.whole(self.at.x)
         # Whitening rounds the columns once more, and so does centring in float32.
         centred = self.task.centring is not None and self.task.shape.itemsize == 4
-        gap = witness.gap(self.at) + (self.problem.rewritten or centred) * _ROUNDED * witness.scale
+        gap = (
+            witness.bound(self.at) + (self.problem.rewritten or centred) * _ROUNDED * witness.scale
+        )
         gap += witness.blur(self.at)
         known = math.isfinite(gap) and not self._verdict.unbounded
         stop = replace(self._proposed, verdict=self._verdict, reading=self._reading, x=x)
@@ -136,7 +138,8 @@ class LastTicks(Loop):
             if self.vectors.agreed(self.recorder and self.recorder.rule.converged(self._reading)):
                 return Verdict.TOLERANCE
         elif witness.gap(self.at) <= witness.target and not self._unequal:
-            return Verdict.PROVEN if witness.proves else Verdict.ESTIMATED
+            proven = witness.proves and witness.bound(self.at) <= witness.target
+            return Verdict.PROVEN if proven else Verdict.ESTIMATED
         if not self._moves and (self._over() or witness.settled()):
             return Verdict.SLOW
         if self._over() and not owes:

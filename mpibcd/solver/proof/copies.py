@@ -5,6 +5,7 @@ Only the ridge curves along their difference, and beside large columns float64 c
 
 import numpy as np
 
+from mpibcd.objectives.columns import Array
 from mpibcd.objectives.objective import Vector
 from mpibcd.objectives.shard import Operator
 from mpibcd.solver.data_problem import DataProblem
@@ -32,3 +33,13 @@ def averaging(problem: DataProblem) -> Operator:
         return vectors.block((np.bincount(groups, vectors.whole(x)) / counts)[groups])
 
     return averaged if vectors.agreed(len(counts) < shard.size) else lambda x: x
+
+
+def alike(problem: DataProblem) -> Array:
+    """Which coordinates' columns are as long as another, as near copies are."""
+    classes = problem.shard.classes
+    lengths = problem.shard.sizes.diagonal[::classes]
+    order, found = np.argsort(lengths), np.zeros(len(lengths), bool)
+    close = np.diff(lengths[order]) <= 1e-9 * lengths[order][1:]
+    found[order[1:][close]] = found[order[:-1][close]] = True
+    return problem.vectors.block(np.repeat(found, classes))

@@ -11,7 +11,7 @@ from mpibcd.solver.data_problem import DataProblem
 from mpibcd.solver.directions.newton import Newton
 from mpibcd.solver.directions.proximal_newton import ProximalNewton
 from mpibcd.solver.problem import Iterate
-from mpibcd.solver.proof.copies import averaging
+from mpibcd.solver.proof.copies import alike, averaging
 from mpibcd.solver.proof.duality import duality_gap, gradient_rounding, intercept_rounding
 from mpibcd.solver.proof.intercepts import by_class, levelled
 from mpibcd.solver.proof.recession import on_tail, recedes
@@ -60,12 +60,18 @@ class Witness:
         return max(self._share * self.scale, _ROUNDING * abs(self.at.objective) * bool(self._share))
 
     def gap(self, at: Iterate) -> float:
-        """f - f* `at` a point: a bound if it `proves`, and otherwise an estimate."""
+        """About f - f* `at` a point, where a gradient below its own rounding counts as none."""
         if self.proves:
             own = at is self.at
             return self.own_gap if own else duality_gap(self.problem, at, self.at, self._slack)
         slope = self.problem.vectors.dot(at.gradient, at.x - self.at.x)
         return max(min(at.objective - self.at.objective, slope), 0.0) + self.own_gap
+
+    def bound(self, at: Iterate) -> float:
+        """`gap` with no such excuse: a true bound if it `proves`."""
+        if not self.proves or self._slack is self._least_slack:
+            return self.gap(at)
+        return duality_gap(self.problem, at, self.at, self._least_slack)
 
     def settled(self) -> bool:
         """Whether its own point is the minimum, with room to spare."""
@@ -139,11 +145,12 @@ class Witness:
         self.at, self.scale = at, self._scale(at)
         estimate = self._solver.direction.estimate if self._solver else math.inf
         if self.proves:
-            # Until f has stopped falling, rounding excuses only the sums that must be 0.
+            # Until f has stopped falling, rounding excuses only the sums that must be 0. Between
+            # near copies it never does: their difference may matter, and be all that it hides.
+            self._slack = self._least_slack = intercept_rounding(problem, at, self._intercepts)
             if self._fall <= self.target / 10:
-                self._slack = gradient_rounding(problem, at)
-            else:
-                self._slack = intercept_rounding(problem, at, self._intercepts)
+                excused = gradient_rounding(problem, at) * ~alike(problem)
+                self._slack = np.maximum(self._slack, excused)
             self.own_gap = duality_gap(problem, at, at, self._slack)
         else:
             self.own_gap = min(_CAUTION * estimate, at.objective - problem.least)
