@@ -20,7 +20,7 @@ pytestmark = pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("layout", [np.asarray, csr_array])
 @pytest.mark.parametrize("rows", [2, 53])
 def test_margins_are_those_of_the_changed_matrix(monkeypatch, rows, layout, defer):
-    monkeypatch.setattr("mpibcd.precondition.hessian._BATCH_BYTES", 400)
+    monkeypatch.setattr("mpibcd.precondition.whole_rows._BATCH_BYTES", 400)
     team = MpiTeam(load_mpi().COMM_WORLD)
     offsets = np.cumsum(range(team.size + 1)).tolist()
     size, span = offsets[-1], slice(*offsets[team.rank : team.rank + 2])
