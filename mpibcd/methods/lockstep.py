@@ -11,7 +11,7 @@ from mpibcd.precondition.shape import Shape
 from mpibcd.registry import METHODS
 from mpibcd.settings import Settings
 from mpibcd.solver.data_problem import DataProblem
-from mpibcd.solver.directions.history import history_length
+from mpibcd.solver.directions.history import history_bytes
 from mpibcd.solver.directions.lbfgs import Lbfgs
 from mpibcd.solver.directions.proximal_newton import ProximalNewton
 from mpibcd.solver.problem import Iterate, Problem
@@ -114,7 +114,7 @@ class Lockstep(Method):
     @classmethod
     def memory(cls, shape: Shape, whitens: bool) -> int:
         """Rank 0 holds the whole history, at least while it writes a checkpoint."""
-        return 16 * history_length(shape.size) * shape.size
+        return history_bytes(shape.size, shape.itemsize)
 
     @classmethod
     def state_shapes(cls, size: int, state: Mapping[str, Any]) -> Shapes:

@@ -18,6 +18,11 @@ def history_length(size: int) -> int:
     return 20 if size <= _LONG else 8
 
 
+def history_bytes(size: int, itemsize: int) -> int:
+    """The room that the pairs take, beside data of this `itemsize`."""
+    return 2 * history_length(size) * size * (itemsize if size > _LONG else 8)
+
+
 class History:
     """The latest moves and their changes of gradient, as rows of two tables.
 
